@@ -1,0 +1,60 @@
+import math
+
+import pytest
+from torch import nn
+
+from benchmarks import flops, settings
+from methods.base import Method
+
+LENGTH = 4000  # a training example at the smoke scale
+FIRST, SECOND = 2 * LENGTH * 8 * 3, 2 * LENGTH * 8 * 5
+
+
+class Toy(Method):
+    """A dense convolution from 1 channel to 8, then a depthwise one."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.network = nn.Sequential(
+            nn.Conv1d(1, 8, 3, padding=1), nn.Conv1d(8, 8, 5, padding=2, groups=8)
+        )
+
+    def loss(self, mixture, sources, random):
+        return (self.separate(mixture, 1, random) - sources).square().mean((1, 2))
+
+    def separate(self, mixture, nfe, random):
+        return sum(self.network(mixture[:, None])[:, :2] for _ in range(nfe))
+
+
+class Peeking(Toy):
+    def separate(self, mixture, nfe, random):
+        return super().separate(mixture / mixture.max().item(), nfe, random)
+
+
+@pytest.fixture
+def recipe_of(monkeypatch):
+    def recipe_of(method_type):
+        for module in (flops, settings):
+            monkeypatch.setattr(module, "get_method", lambda name: method_type)
+        return settings.resolve(method_type.__name__, scale="smoke")
+
+    return recipe_of
+
+
+def test_the_counts_of_two_convolutions(recipe_of):
+    recipe = recipe_of(Toy)
+    example = 2 * FIRST + 3 * SECOND  # the mixture needs no gradient
+    assert flops.loss_flops(recipe) == example
+    assert flops.training_flops(recipe) == 4 * 2 * example
+    assert flops.separation_flops(recipe, 7, 0.5) == 7 * 2 * (FIRST + SECOND)
+
+
+def test_a_method_that_reads_values_has_no_count(recipe_of, caplog):
+    assert math.isnan(flops.training_flops(recipe_of(Peeking)))
+    assert "does not run on the meta device" in caplog.text
+
+
+def test_a_warm_start_saves_the_call_that_chooses_the_permutation():
+    recipe = settings.resolve("floss", scale="smoke")
+    saved = 4 * 2 * flops.loss_flops(recipe) - flops.training_flops(recipe)
+    assert saved == pytest.approx(2 * 2 * flops.separation_flops(recipe, 1, 0.25), rel=0.01)
