@@ -56,6 +56,13 @@ class Method(nn.Module, Generic[SettingsT]):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no separation rule")
 
+    def blocks(self) -> list[nn.Module]:
+        """The modules that a trainer may compile, or run again in the backward pass, one by one.
+
+        They must not nest, and should compute with real numbers only.
+        """
+        return []
+
     @classmethod
     def read_foreign_checkpoint(cls, path: Path) -> tuple[Overrides, Mapping[str, Tensor]]:
         """Read another toolkit's file: the settings that it implies, and this method's weights."""

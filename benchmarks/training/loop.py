@@ -19,11 +19,11 @@ from benchmarks.devices import Placement
 from benchmarks.inference import Sampler
 from benchmarks.settings import Recipe
 from benchmarks.training import state as states
-from benchmarks.training.batches import Batch, batches
-from benchmarks.training.optimizers import make_optimizers, rate_factor
+from benchmarks.training.batches import batches
+from benchmarks.training.optimizers import rate_factor
+from benchmarks.training.stepper import Stepper
 from methods.errors import InputError
 from methods.permutations import negative_si_sdr_pit
-from methods.randomness import Randomness, derive_seed
 
 MAX_SKIPPED_IN_A_ROW = 20
 
@@ -52,6 +52,11 @@ class Stage:
     def state_path(self) -> Path:
         return self.folder / states.FILE_NAME
 
+    def rate(self, step: int) -> float:
+        """The learning rate at one of the stage's steps."""
+        warmup = self.recipe.train.warmup_fraction
+        return self.peak_rate * rate_factor(step - self.steps.start, len(self.steps), warmup)
+
 
 class Loop:
     """Takes a stage from its last saved state to its end."""
@@ -63,16 +68,13 @@ class Loop:
         self.settings = stage.recipe.train
         self.accelerator, self.placement = accelerator, placement
 
-        torch.manual_seed(derive_seed(seed, "weights"))
-        model = stage.recipe.build().to(placement.device)
-        optimizers = make_optimizers(model, self.settings, placement.bf16)
-        self.state = states.TrainingState(model, optimizers)
+        self.stepper = Stepper(stage.recipe, placement, seed, accelerator)
+        self.state = self.stepper.state
         states.check_resumable(stage.state_path, stage.identity)
         if stage.state_path.exists():
             self.state.load(stage.state_path, with_optimizers=True)
         elif stage.start_from is not None:
             self.state.load(stage.start_from, with_optimizers=False)
-        self.model = accelerator.prepare_model(model)
         self._clocks = time.monotonic(), time.process_time()
 
     def run(self, stream: TrainingStream, dev_set: MixtureSet) -> states.TrainingState:
@@ -95,7 +97,7 @@ class Loop:
         skipped_in_a_row = 0
         with SummaryWriter(logs, purge_step=progress.step + 1) if main else nullcontext() as log:
             for batch in bar:
-                scalars = self._step(batch)
+                scalars = self.stepper.step(batch, self.stage.rate(progress.step))
                 skipped_in_a_row = 0 if scalars else skipped_in_a_row + 1
                 if skipped_in_a_row == MAX_SKIPPED_IN_A_ROW:
                     raise InputError(
@@ -115,57 +117,6 @@ class Loop:
                     self._save()
         self.accelerator.wait_for_everyone()
         return self.state
-
-    def _step(self, batch: Batch) -> dict[str, float]:
-        """Take one step. Return what to log, or nothing if it was not finite and was skipped."""
-        progress, settings, steps = self.state.progress, self.settings, self.stage.steps
-        rate = self.stage.peak_rate * rate_factor(
-            progress.step - steps.start, len(steps), settings.warmup_fraction
-        )
-        # For networks that draw from the global generator, as dropout does.
-        torch.manual_seed(derive_seed(self.seed, progress.step, self.accelerator.process_index))
-        self.model.zero_grad()
-        loss = self._accumulate_gradients(batch)
-        limit = settings.max_gradient_norm or math.inf
-        norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), limit, foreach=True).item()
-        progress.step += 1
-        if not math.isfinite(loss + norm):
-            progress.skipped_steps += 1
-            logger.warning("step %d skipped: loss %s, gradient norm %s", progress.step, loss, norm)
-            return {}
-        for optimizer in self.state.optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = rate
-            optimizer.step()
-        self.state.update_average(settings.ema_decay)
-        return {
-            "train/loss": loss,
-            "train/gradient_norm": norm,
-            "train/learning_rate": rate,
-            "train/skipped_steps": progress.skipped_steps,
-        }
-
-    def _accumulate_gradients(self, batch: Batch) -> float:
-        """Back-propagate the batch's mean loss, a micro-batch at a time, and return it."""
-        numbers, mixtures, sources = batch
-        device, size = self.placement.device, self.settings.micro_batch_size
-        total = torch.zeros((), device=device)
-        for first in range(0, len(numbers), size):
-            part = slice(first, first + size)
-            random = Randomness([derive_seed(self.seed, "loss", n) for n in numbers[part]], device)
-            is_last = first + size >= len(numbers)
-            with nullcontext() if is_last else self.accelerator.no_sync(self.model):
-                with self.placement.autocast():
-                    losses = self.model(mixtures[part].to(device), sources[part].to(device), random)
-                if losses.shape != (len(numbers[part]),):
-                    raise InputError(
-                        f"{self.stage.recipe.method}: loss must return one value per example, "
-                        f"not the shape {tuple(losses.shape)}"
-                    )
-                loss = losses.sum() / len(numbers)
-                self.accelerator.backward(loss)
-            total += loss.detach()
-        return float(reduce(total, "mean"))
 
     def _validate(self, dev_set: MixtureSet) -> float:
         """The mean SI-SDRi in dB of the averaged weights. The loss can fall with no separation."""

@@ -13,6 +13,8 @@ class TrainSettings(Settings):
     execution_only: ClassVar[frozenset[str]] = frozenset(
         {
             "precision",
+            "compile",
+            "activation_checkpointing",
             "micro_batch_size",
             "data_workers",
             "validate_every",
@@ -35,6 +37,8 @@ class TrainSettings(Settings):
     stored_dtype: Literal["float32", "float16"] = "float32"
 
     precision: Literal["auto", "fp32", "bf16"] = "auto"
+    compile: Literal["auto", "on", "off"] = "auto"
+    activation_checkpointing: bool = False
     micro_batch_size: PositiveInt = 1
     data_workers: NonNegativeInt = 4
     validate_every: PositiveInt = 5000

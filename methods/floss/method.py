@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from methods.base import Method
 from methods.floss import flow, objective
@@ -82,6 +82,9 @@ class Floss(Method[FlossSettings]):
 
     def separate(self, mixture: Tensor, nfe: int, random: Randomness) -> Tensor:
         return deque(self.trajectory(mixture, nfe, random), maxlen=1)[0]
+
+    def blocks(self) -> list[nn.Module]:
+        return list(self.network.layers)
 
     def trajectory(self, mixture: Tensor, nfe: int, random: Randomness) -> Iterator[Tensor]:
         """The estimates `(B, K, L)` after each of `nfe` Euler steps."""

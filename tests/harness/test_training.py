@@ -16,8 +16,8 @@ from benchmarks import api
 from benchmarks.checkpoints import Checkpoint
 from benchmarks.files import locked
 from benchmarks.settings import resolve
-from benchmarks.training.loop import Loop
 from benchmarks.training.optimizers import Muon, rate_factor
+from benchmarks.training.stepper import Stepper
 from benchmarks.training.trainer import plan_stages
 from methods import InputError
 
@@ -170,14 +170,14 @@ def test_a_folder_in_use_is_refused():
 
 def poison(monkeypatch, steps):
     """Make the loss NaN at the given steps (from 1)."""
-    real = Loop._accumulate_gradients
+    real = Stepper._accumulate_gradients
 
-    def accumulate(loop, batch):
+    def accumulate(stepper, batch):
         numbers, mixtures, sources = batch
-        spoiled = loop.state.progress.step + 1 in steps
-        return real(loop, (numbers, mixtures * (math.nan if spoiled else 1), sources))
+        spoiled = stepper.state.progress.step + 1 in steps
+        return real(stepper, (numbers, mixtures * (math.nan if spoiled else 1), sources))
 
-    monkeypatch.setattr(Loop, "_accumulate_gradients", accumulate)
+    monkeypatch.setattr(Stepper, "_accumulate_gradients", accumulate)
 
 
 def test_a_step_that_is_not_finite_is_skipped_and_logged(monkeypatch, caplog):
