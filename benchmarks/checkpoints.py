@@ -1,7 +1,7 @@
 """`model.safetensors`: trained weights, with the settings that rebuild their network."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from benchmarks.records import TrainingRecord
 from benchmarks.settings import Recipe, describe_differences, resolve
-from benchmarks.tensor_files import ForeignFileError, TensorFormat
+from benchmarks.tensor_files import ForeignFileError, TensorFormat, check_values
 from methods.base import Method
 from methods.errors import InputError
 from methods.registry import get_method
@@ -52,15 +52,15 @@ class Checkpoint:
             if method is not None:
                 with suppress(NotImplementedError):
                     settings, weights = get_method(method).read_foreign_checkpoint(path)
-                    return cls(path, resolve(method, None, scale, settings), None, weights)
+                    with _naming(path):
+                        return cls(path, resolve(method, None, scale, settings), None, weights)
             raise
         try:
-            recipe = resolve(
-                header["method"], header["variant"], header["scale"], header["settings"]
-            )
+            with _naming(path):
+                recipe = resolve(
+                    header["method"], header["variant"], header["scale"], header["settings"]
+                )
             training = TrainingRecord.model_validate(header["training"])
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         except (KeyError, TypeError, ValidationError):
             raise InputError(f"{path}: the checkpoint's header is damaged") from None
         return cls(path, recipe, training)
@@ -75,31 +75,19 @@ class Checkpoint:
 
     def load(self, recipe: Recipe | None = None) -> Method[Any]:
         """The method with its weights, on the CPU and ready to separate."""
-        weights = self.foreign_weights or _FORMAT.tensors(self.path)
-        if not all(tensor.isfinite().all() for tensor in weights.values()):
-            raise InputError(f"{self.path}: some weights are not finite")
-        recipe = recipe or self.recipe
         if self.foreign_weights is None:
-            self._check_size(sum(tensor.numel() for tensor in weights.values()))
-        method = recipe.build()
+            weights: Mapping[str, Tensor] = _FORMAT.tensors(self.path)
+        else:
+            weights = self.foreign_weights
+            check_values(self.path, weights)
+        with _naming(self.path):
+            method = (recipe or self.recipe).build(sum(each.numel() for each in weights.values()))
         try:
             method.load_state_dict(weights)
         except RuntimeError as error:
-            cause = str(error).splitlines()[1].strip()[:200]
+            cause = str(error).splitlines()[:2][-1].strip()[:200]
             raise InputError(f"{self.path}: the weights do not fit the settings: {cause}") from None
         return method.eval()
-
-    def _check_size(self, stored: int) -> None:
-        """Refuse settings that ask for more weights than the file holds, before allocating them."""
-        try:
-            with torch.device("meta"):
-                needed = sum(weight.numel() for weight in self.recipe.build().parameters())
-        except (NotImplementedError, RuntimeError):
-            return  # its constructor reads tensor values, so it cannot be measured in advance
-        if needed > stored:
-            raise InputError(
-                f"{self.path}: the weights do not fit the settings: {stored:,} for {needed:,}"
-            )
 
 
 def save_checkpoint(
@@ -115,6 +103,15 @@ def save_checkpoint(
     }
     dtype = getattr(torch, recipe.train.stored_dtype)
     _FORMAT.save(path, header, {name: _narrow(tensor, dtype) for name, tensor in weights.items()})
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Blame a fault in the settings on the file that they came from."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -4,16 +4,15 @@ Later layers win: the paper's defaults, the scale, the method's own scale, the v
 """
 
 import json
-import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import ValidationError
 
 from benchmarks.data.settings import DataSettings
-from benchmarks.text import read_text
+from benchmarks.overrides import read_overrides as read_overrides
 from benchmarks.training.settings import TrainSettings
 from methods.errors import InputError, unknown_name
 from methods.registry import get_method
@@ -75,9 +74,17 @@ class Recipe:
     data: DataSettings
     train: TrainSettings
 
-    def build(self) -> "Method[Any]":
-        """A new, untrained instance of the method."""
-        return get_method(self.method)(self.model, self.data.sample_rate, self.data.num_sources)
+    def build(self, stored_weights: int | None = None) -> "Method[Any]":
+        """A new, untrained instance of the method, unless it is too large.
+
+        Args:
+            stored_weights: The size of the checkpoint that it must fit, if any.
+        """
+        from benchmarks.sizes import build_within_limits  # imports torch
+
+        method = get_method(self.method)
+        build = partial(method, self.model, self.data.sample_rate, self.data.num_sources)
+        return build_within_limits(build, stored_weights) if method.trainable else build()
 
     def flat(self) -> dict[str, Any]:
         """The settings by dotted name, as JSON values. Where the corpus lies is left out."""
@@ -142,29 +149,6 @@ def resolve_data(scale: str | None, overrides: Overrides | None = None) -> DataS
     settings = {**_scale_settings(scale or DEFAULT_SCALE), **(overrides or {})}
     data: DataSettings = _sections(MethodSettings, settings)["data"]
     return data
-
-
-def read_overrides(config: Path | None, assignments: Iterable[str] = ()) -> dict[str, Any]:
-    """The settings of a TOML file and of `NAME=VALUE` assignments, which win."""
-    overrides: dict[str, Any] = {}
-    if config is not None:
-        try:
-            document = tomllib.loads(read_text(config))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{config}: not valid TOML: {error}") from None
-        for key, value in document.items():
-            is_section = isinstance(value, dict)
-            overrides |= {f"{key}.{n}": v for n, v in value.items()} if is_section else {key: value}
-    for assignment in assignments:
-        name, equals, text = (part.strip() for part in assignment.partition("="))
-        if not equals:
-            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
-        try:
-            overrides[name] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            overrides[name] = text  # a bare word, as in model.loss=raw
-    # TOML has no null.
-    return {name: None if value == "none" else value for name, value in overrides.items()}
 
 
 def differences(settings: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Safetensors files with a versioned JSON header: the container of checkpoints and states."""
 
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from benchmarks.files import atomic_path
 from methods.errors import InputError
 
 _HEADER_KEY = "floss-bench"
+_CHECKSUM_KEY = "tensors_crc32"
 
 
 class ForeignFileError(InputError):
@@ -30,11 +32,12 @@ class TensorFormat:
 
     def save(self, path: Path, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         """Write the file atomically."""
-        text = json.dumps({"kind": self.kind, "format_version": self.version, **header})
         plain = {
             name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
             for name, tensor in tensors.items()
         }
+        own = {"kind": self.kind, "format_version": self.version}
+        text = json.dumps({**own, **header, _CHECKSUM_KEY: _checksum(plain)})
         with atomic_path(path) as temporary:
             temporary.write_bytes(safetensors.torch.save(plain, {_HEADER_KEY: text}))
 
@@ -50,7 +53,7 @@ class TensorFormat:
             raise ForeignFileError(
                 f"{path}: damaged, or not a safetensors file ({error})"
             ) from None
-        except (KeyError, TypeError, ValueError):
+        except (KeyError, TypeError, ValueError, OverflowError):
             raise ForeignFileError(f"{path}: not a floss-bench {self.kind}") from None
         if kind != self.kind:
             raise InputError(f"{path}: this is a {kind}, not a {self.kind}")
@@ -61,6 +64,33 @@ class TensorFormat:
         return header
 
     def tensors(self, path: Path) -> dict[str, Tensor]:
-        """Read the tensors, to the CPU."""
-        self.header(path)
-        return safetensors.torch.load(path.read_bytes())
+        """Read the tensors, to the CPU, and check them. A file may lack the checksum."""
+        expected = self.header(path).get(_CHECKSUM_KEY)
+        try:
+            tensors = safetensors.torch.load(path.read_bytes())
+        except (safetensors.SafetensorError, KeyError) as error:
+            raise InputError(f"{path}: its tensors cannot be read ({error})") from None
+        if expected is not None and _checksum(tensors) != expected:
+            raise InputError(f"{path}: damaged: its tensors do not match their checksum")
+        check_values(path, tensors)
+        return tensors
+
+
+def check_values(path: Path, tensors: Mapping[str, Tensor]) -> None:
+    """Refuse NaN, infinity, and a number format that cannot be checked for them."""
+    for name, tensor in tensors.items():
+        try:
+            is_finite = tensor.isfinite().all()
+        except (AttributeError, NotImplementedError):
+            raise InputError(f"{path}: {name} is not a tensor of a supported type") from None
+        if not is_finite:
+            raise InputError(f"{path}: some values of {name} are not finite")
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> int:
+    """The CRC-32 of the tensors' bytes, in the order of their names."""
+    checksum = 0
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            checksum = zlib.crc32(tensors[name].view(-1).view(torch.uint8).numpy().data, checksum)
+    return checksum

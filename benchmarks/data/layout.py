@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Literal
 
-from benchmarks.audio import is_hidden
+from benchmarks.audio import visible_entries
 from methods.errors import InputError
 
 Split = Literal["train", "dev", "test"]
@@ -21,8 +21,7 @@ _SPLIT_NAMES: dict[Split, str] = {
 
 def subfolders(folder: Path) -> list[Path]:
     """The visible folders directly inside `folder`, sorted by name."""
-    found = (path for path in folder.iterdir() if path.is_dir() and not is_hidden(path.name))
-    return sorted(found, key=lambda path: path.name)
+    return [folder / entry.name for entry in visible_entries(folder) if entry.is_dir()]
 
 
 def split_of(name: str) -> Split | None:

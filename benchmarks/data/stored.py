@@ -119,6 +119,8 @@ class StoredCorpus(Corpus):
     def dev_set(self) -> MixtureSet:
         # Files are sorted by speaker, so the first ones would be a narrow sample.
         sample = Draws("dev").shuffled(self._checked("dev"))[: self._settings.dev_mixtures]
+        for mixture in sample:  # or damage inside a file would end a training at its validation
+            mixture.load(self._settings.sample_rate)
         return MixtureSet(set_name(self.name, "dev"), sample, self._settings.sample_rate)
 
     def test_set(self) -> MixtureSet:

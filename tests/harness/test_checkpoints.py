@@ -19,6 +19,7 @@ def edited(path, edit):
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["floss-bench"])
     weights = load_file(path)
+    del header["tensors_crc32"]
     edit(header, weights)
     save_file(weights, "edited.safetensors", {"floss-bench": json.dumps(header)})
     return Path("edited.safetensors")
@@ -47,7 +48,13 @@ def test_every_row_ships_a_checkpoint_of_todays_recipe(method, variant):
         (lambda header, _: header.update(method="gone"), "unknown method 'gone'"),
         (lambda header, _: header.pop("settings"), "header is damaged"),
         (lambda header, _: header["settings"].update({"model.width": 8}), "do not fit"),
-        (lambda header, _: header["settings"].update({"model.width": 10**6}), "do not fit"),
+        (lambda header, _: header["settings"].update({"model.width": 4096}), "do not fit"),
+        (lambda header, _: header["settings"].update({"model.width": 2**40}), "too large"),
+        (lambda header, _: header["settings"].update({"model.width": 2**70}), "too large"),
+        (lambda header, _: header["settings"].update({"model.hop": 9000}), "half the frame"),
+        (lambda header, _: header["settings"].update({"data.num_sources": 17}), "equal to 16"),
+        (lambda header, _: header.update(format_version=float("inf")), "not a floss-bench"),
+        (lambda _, weights: weights.update(x=torch.ones(1).to(torch.float8_e4m3fn)), "type"),
         (lambda _, weights: weights.popitem(), "do not fit"),
         (lambda _, weights: weights["network.mixture_marker"].fill_(torch.nan), "not finite"),
     ],

@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.settings import read_overrides, resolve
+from benchmarks.overrides import read_overrides
+from benchmarks.settings import resolve
 from methods import InputError
 
 
@@ -24,10 +25,48 @@ def test_none_clears_a_setting():
     assert resolve("floss", overrides=overrides).train.max_gradient_norm is None
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_settings_file_saved_on_windows_reads_the_same(encoding):
-    Path("my.toml").write_bytes("[train]\r\nsteps = 7\r\n".encode(encoding))
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r", "  \n \n"])
+def test_a_settings_file_reads_the_same_however_it_was_saved(encoding, newline):
+    Path("my.toml").write_bytes(f"[train] # шаги{newline}steps = 7".encode(encoding))
     assert read_overrides(Path("my.toml")) == {"train.steps": 7}
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("train.steps=25e4", 250_000),
+        ("train.learning_rate=1.", 1.0),
+        ("train.learning_rate=.003", 0.003),
+        ("train.max_gradient_norm=None", None),
+        ("model.rank_tag=False", False),
+        (r"data.librispeech_root=D:\new\test", r"D:\new\test"),
+    ],
+)
+def test_values_may_be_typed_as_in_python(typed, meant):
+    recipe = resolve("floss", overrides=read_overrides(None, [typed]))
+    section, name = typed.partition("=")[0].split(".")
+    assert repr(getattr(getattr(recipe, section), name)) == repr(meant)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[train]\nsteps 7\n", r"my\.toml.*line 2.*'steps 7'"),
+        ("[train]\nsteps =\xa07\n", r"my\.toml.*line 2.*\\xa0"),
+        ("```toml\n[train]\n```\n", r"my\.toml.*line 1.*```"),
+        ('[data]\nlibrispeech_root = "C:\\data"\n', "single quotes"),
+        ("[train]\nsteps = [", r"my\.toml.*end of document"),
+        ('[train]\nsteps = "7"\n', "train.steps = '7': .* valid integer"),
+        ('[model]\nloss = "RAW"\n', "model.loss = 'RAW': .* 'raw'"),
+        ('[model]\nloss = ""\n', "model.loss = '': .* 'raw'"),
+        ("steps = 7\n", "Did you mean 'train.steps'"),
+    ],
+)
+def test_a_mistyped_settings_file_gets_its_cause(text, cause):
+    Path("my.toml").write_bytes(text.encode())
+    with pytest.raises(InputError, match=cause):
+        resolve("floss", overrides=read_overrides(Path("my.toml")))
 
 
 @pytest.mark.parametrize(
@@ -52,12 +91,6 @@ def test_bad_flags_get_one_line_that_names_the_cause(flags, message, command):
     assert status == 1
     assert message in error
     assert error.count("\n") == 1
-
-
-def test_broken_toml_is_named_with_its_line():
-    Path("my.toml").write_text("[train]\nsteps 7\n")
-    with pytest.raises(InputError, match=r"my\.toml.*line 2"):
-        read_overrides(Path("my.toml"))
 
 
 def test_choices_of_sampler_and_execution_leave_the_training_the_same():
