@@ -77,3 +77,6 @@ class ConvTasNet(Predictive[ConvTasNetSettings]):
     def __init__(self, settings: ConvTasNetSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__(settings, sample_rate, num_sources)
         self.network = ConvTasNetNetwork(settings, num_sources)
+
+    def blocks(self) -> list[nn.Module]:
+        return list(self.network.masker.TCN)

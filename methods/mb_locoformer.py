@@ -3,14 +3,17 @@
 Features are `(B, N, T, D)`: batch, band, frame and feature.
 """
 
+import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from methods.layers.attention import attend, rotate
-from methods.layers.bands import BandSplit, BandUnsplit, compressed_features, mel_bands
+from methods.layers.bands import BandSplit, BandUnsplit, mel_bands
 from methods.layers.convolution import ConvSwiGlu, Kernel
 from methods.layers.level import rms
 from methods.layers.norms import GlobalNorm, RmsGroupNorm
+from methods.layers.planes import to_complex, to_planes, widened
 from methods.layers.settings import BAND_TRANSFORMER_SCALES, BandTransformerSettings
 from methods.layers.spectral import Stft
 from methods.predictive import Predictive
@@ -35,7 +38,8 @@ class AxisAttention(nn.Module):
         self.output = nn.Linear(width, width, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        query, key, value = (each(features).unflatten(-1, (self.heads, -1)) for each in self.inputs)
+        projected = F.linear(features, torch.cat([each.weight for each in self.inputs]))
+        query, key, value = projected.unflatten(-1, (3, self.heads, -1)).unbind(-3)
         mixed = attend(rotate(query, self.axis), rotate(key, self.axis), value, (self.axis,))
         output: Tensor = self.output(mixed.flatten(-2))
         return output
@@ -67,12 +71,11 @@ class MBLocoformerNetwork(nn.Module):
 
     def __init__(self, settings: MBLocoformerSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__()
-        self.settings = settings
         bands = mel_bands(sample_rate, settings.frame, settings.bands, settings.band_overlap)
         paths = (_BAND, (1, settings.ffn_band_kernel)), (_FRAME, (settings.ffn_time_kernel, 1))
         self.stft = Stft(settings.frame, settings.hop)
         self.masker = nn.Sequential(
-            BandSplit(bands, settings.input_channels, settings.width),
+            BandSplit(bands, settings.width, settings.compression, settings.magnitude_weight),
             GlobalNorm(settings.width),
             *(LocoformerPath(settings, *path) for path in paths * settings.depth),
             RmsGroupNorm(settings.width, settings.norm_groups),
@@ -81,10 +84,9 @@ class MBLocoformerNetwork(nn.Module):
 
     def forward(self, mixture: Tensor) -> Tensor:
         """`(B, L)` to `(B, K, L)`."""
-        settings, level = self.settings, rms(mixture)
+        level = rms(mixture)
         spectrum = self.stft(mixture / level)
-        bins = compressed_features(spectrum, settings.compression, settings.magnitude_weight)
-        masks = self.masker(bins).transpose(1, 2)
+        masks = to_complex(widened(self.masker(to_planes(spectrum)))).transpose(1, 2)
         return self.stft.inverse(masks * spectrum[:, None], mixture.shape[-1]) * level[:, None]
 
 
@@ -98,3 +100,6 @@ class MBLocoformer(Predictive[MBLocoformerSettings]):
     def __init__(self, settings: MBLocoformerSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__(settings, sample_rate, num_sources)
         self.network = MBLocoformerNetwork(settings, sample_rate, num_sources)
+
+    def blocks(self) -> list[nn.Module]:
+        return list(self.network.masker)

@@ -33,16 +33,20 @@ def pairwise_squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
     return (outputs[:, :, None] - targets[:, None]).square().mean(-1)
 
 
-def pairwise_si_sdr(estimates: Tensor, sources: Tensor) -> Tensor:
-    """Zero-mean SI-SDR in dB `(B, K, K)` of each estimate against each source, both `(B, K, L)`."""
-    estimates = (estimates - estimates.mean(-1, keepdim=True))[:, :, None]
-    sources = (sources - sources.mean(-1, keepdim=True))[:, None]
-    energy = sources.square().sum(-1, keepdim=True)
-    target = sources * (estimates * sources).sum(-1, keepdim=True) / (energy + _EPS)
-    ratio = target.square().sum(-1) / ((estimates - target).square().sum(-1) + _EPS)
-    return 10 * torch.log10(ratio + _EPS)
-
-
 def negative_si_sdr_pit(estimates: Tensor, sources: Tensor) -> Tensor:
-    """Minus the mean SI-SDR in dB `(B,)` under the best order of `estimates` `(B, K, L)`."""
-    return best_permutation(-pairwise_si_sdr(estimates, sources))[0]
+    """Minus the mean SI-SDR in dB `(B,)` under the best order of `estimates` `(B, K, L)`.
+
+    Both are first made zero-mean.
+    """
+    estimates, sources = (each - each.mean(-1, keepdim=True) for each in (estimates, sources))
+    with torch.no_grad():
+        order = best_permutation(-si_sdr(estimates[:, :, None], sources[:, None]))[1]
+    return -si_sdr(estimates, reorder(sources, order)).mean(-1)
+
+
+def si_sdr(estimates: Tensor, sources: Tensor) -> Tensor:
+    """The SI-SDR in dB along the last axis. Means are left as they are."""
+    energy = sources.square().sum(-1)
+    scale = (estimates * sources).sum(-1) / (energy + _EPS)
+    distortion = torch.addcmul(estimates, -scale[..., None], sources).square().sum(-1)
+    return 10 * torch.log10(scale.square() * energy / (distortion + _EPS) + _EPS)

@@ -54,19 +54,21 @@ class Muon(torch.optim.Optimizer):
                 if parameter.grad is not None:
                     by_shape[parameter.shape].append(parameter)
             for parameters in by_shape.values():
-                directions = torch.stack([self._nesterov(each) for each in parameters])
-                updates = orthogonalize(directions.flatten(2).to(self.dtype))
+                updates = orthogonalize(self._nesterov(parameters).flatten(2).to(self.dtype))
                 size = 0.2 * math.sqrt(max(updates.shape[1:]))
-                for parameter, update in zip(parameters, updates, strict=True):
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                    parameter.add_(update.reshape(parameter.shape), alpha=-group["lr"] * size)
+                updates = updates.to(parameters[0].dtype).reshape(-1, *parameters[0].shape)
+                torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+                torch._foreach_add_(parameters, updates.unbind(), alpha=-group["lr"] * size)
 
-    def _nesterov(self, parameter: Tensor) -> Tensor:
-        state, gradient = self.state[parameter], parameter.grad
-        assert gradient is not None
-        if not state:
-            state["momentum"] = torch.zeros_like(parameter)
-        return gradient.lerp(state["momentum"].lerp_(gradient, 1 - self.MOMENTUM), self.MOMENTUM)
+    def _nesterov(self, parameters: list[Tensor]) -> Tensor:
+        """Update the momentum of parameters of one shape, and stack their directions."""
+        for parameter in parameters:
+            if not self.state[parameter]:
+                self.state[parameter]["momentum"] = torch.zeros_like(parameter)
+        momenta = [self.state[parameter]["momentum"] for parameter in parameters]
+        gradients = [each.grad for each in parameters if each.grad is not None]
+        torch._foreach_lerp_(momenta, gradients, 1 - self.MOMENTUM)
+        return torch.stack(torch._foreach_lerp(gradients, momenta, self.MOMENTUM))
 
 
 def make_optimizers(

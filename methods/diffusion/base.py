@@ -3,9 +3,10 @@
 from typing import ClassVar, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from methods.base import Method
+from methods.diffusion.ncsnpp import ResidualBlock
 from methods.diffusion.networks import MaskNetwork, SpectrumNetwork
 from methods.diffusion.samplers import Denoiser
 from methods.diffusion.sde import MixingSde, apply
@@ -83,6 +84,9 @@ class DiffusionMethod(Method[SettingsT]):
 
         x = mixture[:, None] / self.num_sources + self._noise(mixture.new_ones(()), mixture, random)
         return self.sample(denoise, x, nfe, random) * scale + offset
+
+    def blocks(self) -> list[nn.Module]:
+        return [module for module in self.modules() if isinstance(module, ResidualBlock)]
 
     def _noise(self, t: Tensor, mixture: Tensor, random: Randomness) -> Tensor:
         return apply(self.sde.deviation(t), random.normal(self.num_sources, mixture.shape[-1]))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from methods.layers.attention import attend, rotate
-from methods.layers.convolution import GridConv, Kernel
+from methods.layers.convolution import GridConv, Kernel, convolve_together
 from methods.layers.norms import rms_group_norm
 
 # The axes once the features are cut into heads, `(B, S, N, T, heads, head_width)`.
@@ -29,7 +29,10 @@ class ConvAttention(nn.Module):
         self.output = GridConv(width, width, kernel)
 
     def forward(self, features: Tensor) -> Tensor:
-        query, key, value = (conv(features).unflatten(-1, (self.heads, -1)) for conv in self.inputs)
+        query, key, value = (
+            part.unflatten(-1, (self.heads, -1))
+            for part in convolve_together(features, [*self.inputs])
+        )
         output: Tensor = self.output(self.mix(query, key, value).flatten(-2))
         return output
 

@@ -84,7 +84,8 @@ class Floss(Method[FlossSettings]):
         return deque(self.trajectory(mixture, nfe, random), maxlen=1)[0]
 
     def blocks(self) -> list[nn.Module]:
-        return list(self.network.layers)
+        net = self.network
+        return [net.split, net.input_norm, *net.layers, net.output_norm, net.unsplit, net.mask]
 
     def trajectory(self, mixture: Tensor, nfe: int, random: Randomness) -> Iterator[Tensor]:
         """The estimates `(B, K, L)` after each of `nfe` Euler steps."""

@@ -12,11 +12,12 @@ from methods.floss.blocks import (
 )
 from methods.floss.flow import project
 from methods.floss.settings import FlossSettings
-from methods.layers.bands import BandSplit, BandUnsplit, compressed_features, mel_bands
+from methods.layers.bands import BandSplit, BandUnsplit, mel_bands
 from methods.layers.convolution import ConvSwiGlu
 from methods.layers.level import rms
 from methods.layers.norms import GlobalNorm
-from methods.layers.spectral import Stft, power
+from methods.layers.planes import power, product, to_complex, to_planes, widened
+from methods.layers.spectral import Stft
 
 
 def nyquist_ranks(streams: Tensor) -> Tensor:
@@ -29,6 +30,28 @@ def nyquist_ranks(streams: Tensor) -> Tensor:
     return (component[:, :, None] > component[:, None]).sum(-1)
 
 
+class HybridMask(nn.Module):
+    """Combine a mapping with masked copies of each source stream and of the mixture."""
+
+    def __init__(self, settings: FlossSettings) -> None:
+        super().__init__()
+        self.compression, self.cancel_noise = settings.compression, settings.cancel_noise
+        self.compressed = settings.mask_domain == "compressed"
+
+    def forward(self, heads: Tensor, spectra: Tensor, time: Tensor) -> Tensor:
+        """Planes: `(B, K, T, 3, 2, F)` and `(B, K + 1, T, 2, F)` to `(B, K, T, 2, F)`."""
+        mapping, input_mask, mixture_mask = widened(heads).unbind(-3)
+        if self.compressed:
+            spectra = power(spectra, self.compression)
+        sources, mixture = spectra[:, :-1], spectra[:, -1:]
+        if self.cancel_noise:
+            sources = sources * time[:, None, None, None, None]
+        masked = product(input_mask, sources) + product(mixture_mask, mixture)
+        if self.compressed:
+            return power(mapping + masked, 1 / self.compression)
+        return power(mapping, 1 / self.compression) + masked
+
+
 class FlossNetwork(nn.Module):
     """v(t, x, s̄) = P⊥ṽ(t, P⊥x, s̄), computed at the level where s̄ has unit RMS."""
 
@@ -39,7 +62,7 @@ class FlossNetwork(nn.Module):
         bands = mel_bands(sample_rate, settings.frame, settings.bands, settings.band_overlap)
 
         self.stft = Stft(settings.frame, settings.hop)
-        self.split = BandSplit(bands, settings.input_channels, width)
+        self.split = BandSplit(bands, width, settings.compression, settings.magnitude_weight)
         self.input_norm = GlobalNorm(width)
         self.mixture_marker = nn.Parameter(0.02 * torch.randn(width))
         self.rank_tags = nn.Embedding(num_sources, width) if settings.rank_tag else None
@@ -57,12 +80,13 @@ class FlossNetwork(nn.Module):
         )
         self.output_norm = ConditionedNorm(width, groups)
         self.unsplit = BandUnsplit(bands, width, outputs=3)
+        self.mask = HybridMask(settings)
 
     def forward(self, time: Tensor, state: Tensor, mean_source: Tensor) -> Tensor:
         """The velocity `(B, K, L)` at times `(B,)` and states `(B, K, L)`, given s̄ `(B, L)`."""
         level = rms(mean_source)[:, None]
         deviation = project(state)
-        spectra = self.stft(torch.cat([deviation, mean_source[:, None]], 1) / level)
+        spectra = to_planes(self.stft(torch.cat([deviation, mean_source[:, None]], 1) / level))
 
         features = self._encode(spectra, deviation)
         condition = self.time_embedding(time)
@@ -70,7 +94,7 @@ class FlossNetwork(nn.Module):
             features = layer(features, condition)
         heads = self.unsplit(self.output_norm(features[:, :-1], condition))
 
-        spectrum = self._hybrid_mask(heads, spectra, time)
+        spectrum = to_complex(self.mask(heads, spectra, time))
         velocity = project(self.stft.inverse(spectrum, state.shape[-1])) * level
         if self.settings.cancel_noise:
             # The best linear velocity if sources and noise were white and equally strong.
@@ -79,11 +103,8 @@ class FlossNetwork(nn.Module):
         return velocity
 
     def _encode(self, spectra: Tensor, deviation: Tensor) -> Tensor:
-        """Spectra `(B, K + 1, T, F)`, the mixture's last, to features `(B, K + 1, N, T, D)`."""
-        bins = compressed_features(
-            spectra, self.settings.compression, self.settings.magnitude_weight
-        )
-        features = self.input_norm(self.split(bins))
+        """Planes `(B, K + 1, T, 2, F)`, the mixture's last, to features `(B, K + 1, N, T, D)`."""
+        features = self.input_norm(self.split(spectra))
         sources, mixture = features[:, :-1], features[:, -1:]
         if self.injection is not None:
             sources = sources + self.injection(mixture)
@@ -91,18 +112,3 @@ class FlossNetwork(nn.Module):
             tags = self.rank_tags(nyquist_ranks(deviation))
             sources = sources + tags[:, :, None, None].to(features.dtype)
         return torch.cat([sources, mixture + self.mixture_marker.to(features.dtype)], 1)
-
-    def _hybrid_mask(self, heads: Tensor, spectra: Tensor, time: Tensor) -> Tensor:
-        """Combine a mapping with masked copies of each source stream and of the mixture."""
-        mapping, input_mask, mixture_mask = heads.unbind(-2)
-        compression = self.settings.compression
-        compressed = self.settings.mask_domain == "compressed"
-        if compressed:
-            spectra = power(spectra, compression)
-        sources, mixture = spectra[:, :-1], spectra[:, -1:]
-        if self.settings.cancel_noise:
-            sources = sources * time[:, None, None, None]
-        masked = input_mask * sources + mixture_mask * mixture
-        if compressed:
-            return power(mapping + masked, 1 / compression)
-        return power(mapping, 1 / compression) + masked

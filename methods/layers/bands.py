@@ -5,9 +5,11 @@ from bisect import bisect_left, bisect_right
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from methods.errors import InputError
-from methods.layers.spectral import squared_magnitude
+from methods.layers.planes import squared_magnitude, widened
+from methods.layers.spectral import power_gain
 
 # Slaney's mel scale is linear up to 1 kHz, which is 15 mel, and logarithmic above.
 _KNEE_HZ, _KNEE_MEL, _MEL_PER_NEPER = 1000, 15, 27 / math.log(6.4)
@@ -51,28 +53,31 @@ def mel_bands(sample_rate: int, frame: int, count: int, overlap: bool = True) ->
     return bands
 
 
-def compressed_features(spectrum: Tensor, exponent: float, magnitude_weight: float) -> Tensor:
-    """The real and imaginary parts of a compressed spectrum `(..., F)`, as `(..., 2, F)`.
+def compressed_features(planes: Tensor, exponent: float, magnitude_weight: float) -> Tensor:
+    """Compress a spectrum's planes `(..., 2, F)`.
 
-    Unless its weight is zero, the weighted compressed magnitude is a third channel.
+    Unless its weight is zero, the weighted compressed magnitude is a third plane.
     """
-    squared = squared_magnitude(spectrum)
-    gain = (squared.log() * ((exponent - 1) / 2)).exp()
-    channels = [spectrum.real * gain, spectrum.imag * gain]
-    if magnitude_weight:
-        channels.append(magnitude_weight * squared.sqrt() * gain)
-    return torch.stack(channels, -2)
+    squared = squared_magnitude(planes)
+    gain = power_gain(squared, exponent)
+    if not magnitude_weight:
+        return planes * gain
+    return torch.cat([planes * gain, magnitude_weight * squared.sqrt() * gain], -2)
 
 
 class BandSplit(nn.Module):
-    """`(..., T, channels, F)` to `(..., bands, T, width)`, by one linear map per band."""
+    """Planes `(..., T, 2, F)` to `(..., bands, T, width)`: compression, then a map per band."""
 
-    def __init__(self, bands: list[range], channels: int, width: int) -> None:
+    def __init__(
+        self, bands: list[range], width: int, compression: float, magnitude_weight: float
+    ) -> None:
         super().__init__()
-        self.bands = bands
+        self.bands, self.compression, self.magnitude_weight = bands, compression, magnitude_weight
+        channels = 3 if magnitude_weight else 2
         self.maps = nn.ModuleList(nn.Linear(len(band) * channels, width) for band in bands)
 
-    def forward(self, bins: Tensor) -> Tensor:
+    def forward(self, planes: Tensor) -> Tensor:
+        bins = compressed_features(planes, self.compression, self.magnitude_weight)
         features = [
             linear(bins[..., band.start : band.stop].flatten(-2))
             for band, linear in zip(self.bands, self.maps, strict=True)
@@ -81,7 +86,7 @@ class BandSplit(nn.Module):
 
 
 class BandUnsplit(nn.Module):
-    """`(..., bands, T, width)` to complex `(..., T, outputs, F)`, by one linear map per band.
+    """`(..., bands, T, width)` to planes `(..., T, outputs, 2, F)`, by one linear map per band.
 
     A bin that several bands hold takes their mean.
     """
@@ -97,16 +102,20 @@ class BandUnsplit(nn.Module):
         counts = [index.count(i) for i in range(max(index) + 1)]
         self.overlapping = max(counts) > 1
         self.register_buffer("bin_index", torch.tensor(index), persistent=False)
-        self.register_buffer("bands_per_bin", torch.tensor(counts)[:, None], persistent=False)
+        self.register_buffer("bands_per_bin", torch.tensor(counts), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
         parts = [
-            linear(band).unflatten(-1, (self.outputs, -1, 2))
+            F.linear(band, *map(self._by_plane, linear.parameters()))
             for band, linear in zip(features.unbind(-3), self.maps, strict=True)
         ]
-        values = torch.cat(parts, -2)
-        values = values.to(torch.promote_types(values.dtype, torch.float32))
-        if self.overlapping:
-            total = values.new_zeros(*values.shape[:-2], len(self.bands_per_bin), 2)
-            values = total.index_add(-2, self.bin_index, values) / self.bands_per_bin
-        return torch.view_as_complex(values)
+        values = torch.cat([part.unflatten(-1, (self.outputs, 2, -1)) for part in parts], -1)
+        if not self.overlapping:
+            return values
+        values = widened(values)
+        total = values.new_zeros(*values.shape[:-1], len(self.bands_per_bin))
+        return total.index_add(-1, self.bin_index, values) / self.bands_per_bin
+
+    def _by_plane(self, rows: Tensor) -> Tensor:
+        """A map's rows are stored with the two parts of each bin side by side."""
+        return rows.unflatten(0, (self.outputs, -1, 2)).transpose(1, 2).flatten(0, 2)

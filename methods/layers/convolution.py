@@ -1,5 +1,8 @@
 """Convolutions over the (band, frame) grid of features `(..., N, T, D)`."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -23,12 +26,22 @@ class GridConv(nn.Linear):
         self.padding = (bands // 2, frames // 2) if padding is None else padding[::-1]
 
     def forward(self, features: Tensor) -> Tensor:
+        return self.convolve(features, self.weight, self.bias)
+
+    def convolve(self, features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         if self.kernel == (1, 1):
-            return super().forward(features)
-        weight = self.weight.unflatten(1, (*self.kernel, -1)).permute(0, 3, 1, 2)
+            return F.linear(features, weight, bias)
+        weight = weight.unflatten(1, (*self.kernel, -1)).permute(0, 3, 1, 2)
         images = features.flatten(0, -4).permute(0, 3, 1, 2)
-        output = F.conv2d(images, weight, self.bias, padding=self.padding)
+        output = F.conv2d(images, weight, bias, padding=self.padding)
         return output.permute(0, 2, 3, 1).unflatten(0, features.shape[:-3])
+
+
+def convolve_together(features: Tensor, convs: Sequence[GridConv]) -> tuple[Tensor, ...]:
+    """The outputs of convolutions of one shape, from a single wide product."""
+    weight = torch.cat([conv.weight for conv in convs])
+    bias = torch.cat([conv.bias for conv in convs])
+    return convs[0].convolve(features, weight, bias).chunk(len(convs), -1)
 
 
 class ConvSwiGlu(nn.Module):
@@ -46,5 +59,6 @@ class ConvSwiGlu(nn.Module):
         self.contract = GridConv(hidden, width, kernel, (0, 0))
 
     def forward(self, features: Tensor) -> Tensor:
-        output: Tensor = self.contract(self.value(features) * F.silu(self.gate(features)))
+        value, gate = convolve_together(features, (self.value, self.gate))
+        output: Tensor = self.contract(value * F.silu(gate))
         return output

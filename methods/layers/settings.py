@@ -23,11 +23,6 @@ class BandTransformerSettings(MethodSettings):
     ffn_band_kernel: PositiveInt = 4
     magnitude_weight: NonNegativeFloat = 0.0
 
-    @property
-    def input_channels(self) -> int:
-        """The real part, the imaginary part and perhaps the magnitude of each bin."""
-        return 3 if self.magnitude_weight else 2
-
     @model_validator(mode="after")
     def _check_width(self) -> Self:
         if self.width % (2 * self.heads) or self.width % self.norm_groups:

@@ -8,17 +8,22 @@ from torch.nn import functional as F
 
 from methods.errors import InputError
 
-_EPS = 1e-8
+EPS = 1e-8
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
     """|X|² + ε. The ε keeps the slope of every root of it finite at zero."""
-    return spectrum.real.square() + spectrum.imag.square() + _EPS
+    return spectrum.real.square() + spectrum.imag.square() + EPS
+
+
+def power_gain(squared: Tensor, exponent: float) -> Tensor:
+    """The factor that raises a magnitude to `exponent`, given its square."""
+    return (squared.log() * ((exponent - 1) / 2)).exp()
 
 
 def power(spectrum: Tensor, exponent: float) -> Tensor:
     """Raise the magnitude to `exponent` and keep the phase: X·(|X|² + ε)^((p − 1)/2)."""
-    return spectrum * (squared_magnitude(spectrum).log() * ((exponent - 1) / 2)).exp()
+    return spectrum * power_gain(squared_magnitude(spectrum), exponent)
 
 
 class Stft(nn.Module):

@@ -6,7 +6,7 @@ from methods.diffusion.diffsep import DiffSep, DiffSepSettings
 from methods.diffusion.edsep import EDSep, EDSepSettings
 from methods.diffusion.sde import apply
 from methods.errors import InputError
-from methods.permutations import pairwise_si_sdr
+from methods.permutations import si_sdr
 from methods.randomness import Randomness
 
 both_methods = pytest.mark.parametrize("kind", [DiffSep, EDSep])
@@ -73,7 +73,7 @@ def test_an_oracle_network_gives_the_sources(kind, options, num_sources):
     install_oracle(method, sources)
     if options:  # Its last step is not exact, and some noise remains.
         estimates = method.separate(mixture, 60, Randomness([0, 1]))
-        assert pairwise_si_sdr(estimates, sources).diagonal(dim1=1, dim2=2).min() > 30
+        assert si_sdr(estimates, sources).min() > 30
     else:
         estimates = method.separate(mixture, kind.default_nfe, Randomness([0, 1]))
         torch.testing.assert_close(estimates, sources)

@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from methods.layers.attention import attend, rotate
+from methods.layers import planes
+from methods.layers.attention import attend, attend_in_place, rotate
 from methods.layers.bands import BandSplit, BandUnsplit, compressed_features, mel_bands
 from methods.layers.convolution import ConvSwiGlu
 from methods.layers.norms import GlobalNorm, rms_group_norm
@@ -20,11 +21,18 @@ def seeded():
 def test_compression_has_its_known_values():
     value = torch.tensor([3 + 4j])
     assert power(value, 0.33).item() == pytest.approx(1.0205 + 1.3607j, abs=1e-4)
-    features = compressed_features(value, 0.33, magnitude_weight=1)
+    features = compressed_features(planes.to_planes(value), 0.33, magnitude_weight=1)
     assert features.flatten().tolist() == pytest.approx([1.0205, 1.3607, 5**0.33], abs=1e-4)
     small = torch.tensor([1e-2, 1e-3, 1e-4], dtype=torch.complex128)
     kept = (power(power(small, 0.33), 1 / 0.33) / small).real
     assert kept.tolist() == pytest.approx([0.9999, 0.990, 0.49], abs=0.005)
+
+
+def test_arithmetic_on_planes_is_complex_arithmetic():
+    one, other = torch.randn(2, 3, 5, dtype=torch.complex64)
+    first, second = planes.to_planes(one), planes.to_planes(other)
+    torch.testing.assert_close(planes.to_complex(planes.product(first, second)), one * other)
+    torch.testing.assert_close(planes.to_complex(planes.power(first, 0.33)), power(one, 0.33))
 
 
 @pytest.mark.parametrize("window", ["hamming", "hann", "sqrt_hann"])
@@ -69,30 +77,22 @@ def test_unsplit_takes_the_mean_of_the_bands_that_hold_a_bin():
     unsplit = BandUnsplit(bands, width=3, outputs=1)
     for number, linear in enumerate(unsplit.maps, 1):
         torch.nn.init.constant_(linear.bias, number)
-    assert unsplit(torch.zeros(4, 1, 3)).real.flatten().tolist() == [
-        1,
-        1.5,
-        2.5,
-        2.5,
-        3.5,
-        4,
-        4,
-        4,
-        4,
-    ]
+    real, _ = unsplit(torch.zeros(4, 1, 3))[0, 0]
+    assert real.tolist() == [1, 1.5, 2.5, 2.5, 3.5, 4, 4, 4, 4]
 
 
 def test_split_then_unsplit_with_identity_maps_changes_nothing():
     bands = mel_bands(8000, 16, 4)
-    split, unsplit = BandSplit(bands, 1, 5), BandUnsplit(bands, 5, 1)
+    split, unsplit = BandSplit(bands, 10, 1.0, 0.0), BandUnsplit(bands, 10, 1)
     with torch.no_grad():
         for band, down, up in zip(bands, split.maps, unsplit.maps, strict=True):
-            down.weight.copy_(torch.eye(5, len(band)))
-            up.weight.copy_(torch.eye(len(band), 5).repeat_interleave(2, 0))
+            identity = torch.eye(2 * len(band), 10)
+            down.weight.copy_(identity.T)
+            up.weight.copy_(identity.view(2, -1, 10).transpose(0, 1).flatten(0, 1))
             down.bias.zero_()
             up.bias.zero_()
-    bins = torch.randn(7, 1, 9)
-    torch.testing.assert_close(unsplit(split(bins)).real, bins)
+    spectrum = torch.randn(7, 2, 9)
+    torch.testing.assert_close(unsplit(split(spectrum))[:, 0], spectrum)
 
 
 @pytest.mark.parametrize(("kernel", "axis"), [((4, 1), -2), ((1, 4), -3)])
@@ -125,6 +125,12 @@ def test_attention_over_two_axes_is_the_textbook_formula(dtype, tolerance):
     expected = torch.einsum("bsnthuv,buvthd->bsnthd", weights, value.float())
     found = attend(query, key, value, (-5, -4)).float()
     torch.testing.assert_close(found, expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("axis", [-5, -4])
+def test_attention_in_place_is_attention(axis):
+    parts = torch.randn(3, 2, 3, 4, 5, 2, 8)
+    torch.testing.assert_close(attend_in_place(*parts, axis), attend(*parts, (axis,)))
 
 
 def test_the_norms_normalise_what_they_should():

@@ -1,0 +1,91 @@
+"""Compiled and recomputed blocks give the loss and the gradients of plain ones."""
+
+import logging
+
+import pytest
+import torch
+
+from benchmarks.training import blocks
+from benchmarks.training.settings import TrainSettings
+from methods import Randomness, get_method, method_names
+
+TRAINABLE = [name for name in method_names() if get_method(name).trainable]
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    yield
+    torch.compiler.reset()
+
+
+def loss_and_gradient(method, sources):
+    loss = method(sources.sum(1), sources, Randomness([0, 1])).mean()
+    loss.backward()
+    return loss, torch.cat([p.grad.flatten() for p in method.parameters() if p.grad is not None])
+
+
+def assert_same_training(changed, plain, sources):
+    assert changed.state_dict().keys() == plain.state_dict().keys()
+    (loss, gradient), (plain_loss, plain_gradient) = (
+        loss_and_gradient(method, sources) for method in (changed, plain)
+    )
+    torch.testing.assert_close(loss, plain_loss, rtol=1e-4, atol=1e-4)
+    assert (gradient - plain_gradient).norm() < 1e-3 * plain_gradient.norm()
+
+
+def saved_bytes(method, sources):
+    sizes = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.nbytes), lambda _: None):
+        method(sources.sum(1), sources, Randomness([0, 1]))
+    return sum(sizes)
+
+
+@pytest.mark.parametrize("name", TRAINABLE)
+def test_recomputing_blocks_saves_memory_and_changes_nothing(name, build, voices):
+    method, plain = build(name), build(name)
+    if not method.blocks():
+        pytest.skip("the method names no blocks")
+    blocks.recompute_blocks(method)
+    assert_same_training(method, plain, voices())
+    assert saved_bytes(method, voices()) < saved_bytes(plain, voices())
+
+
+@pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", TRAINABLE)
+def test_compiling_blocks_changes_nothing(name, backend, build, voices):
+    """The eager backend traces the compiler's own paths, and needs no C++ compiler."""
+    method = build(name)
+    blocks.compile_blocks(method)
+    with torch.compiler.set_stance(force_backend=backend):
+        assert_same_training(method, build(name), voices())
+
+
+def test_blocks_can_be_compiled_and_recomputed_at_once(build, voices):
+    method = build("floss")
+    blocks.recompute_blocks(method)
+    blocks.compile_blocks(method)
+    with torch.compiler.set_stance(force_backend="aot_eager"):
+        assert_same_training(method, build("floss"), voices())
+
+
+@pytest.mark.parametrize(
+    ("choice", "device", "steps", "expected"),
+    [
+        ("auto", "cpu", 5000, True),
+        ("auto", "cpu", 50, False),
+        ("auto", "cuda", 5000, False),
+        ("on", "cuda", 50, True),
+        ("off", "cpu", 5000, False),
+    ],
+)
+def test_when_training_compiles(choice, device, steps, expected, monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda function: function)
+    settings = TrainSettings(compile=choice, steps=steps)
+    assert blocks.should_compile(settings, torch.device(device)) is expected
+
+
+def test_a_machine_with_no_compiler_trains_without_and_is_told(caplog):
+    nothing = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
+    with torch._inductor.config.patch(nothing), caplog.at_level(logging.WARNING):
+        assert not blocks.should_compile(TrainSettings(), torch.device("cpu"))
+    assert "C++ compiler" in caplog.text
