@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from benchmarks.audio import read_audio
+from benchmarks.audio import resample
+from benchmarks.data.decoding import Reader, read_frames, reader_for
 from benchmarks.data.draws import Draws
 from benchmarks.data.sets import Example, TrainingStream
 from benchmarks.data.settings import DataSettings
@@ -70,13 +71,15 @@ def draw_offset(frames: int, file_rate: int, seconds: float, draws: Draws) -> in
     return min(slack, 0) + draws.below(abs(slack) + 1)
 
 
-def read_crop(recording: Recording, offset: int, seconds: float, sample_rate: int) -> np.ndarray:
+def read_crop(
+    recording: Recording, offset: int, seconds: float, sample_rate: int, read: Reader = read_frames
+) -> np.ndarray:
     """Read `seconds` from frame `offset` of a recording, with silence beyond either end."""
     start = max(offset, 0)
     frames = min(round(seconds * recording.sample_rate), recording.frames - start)
     samples = np.zeros(0, np.float32)
     if frames > 0:
-        samples, _ = read_audio(recording.path, sample_rate, start=start, frames=frames)
+        samples = resample(read(recording, start, frames), recording.sample_rate, sample_rate)
     if offset < 0:
         samples = np.pad(samples, (-offset * sample_rate // recording.sample_rate, 0))
     return fit_length(samples, round(seconds * sample_rate))
@@ -93,12 +96,17 @@ class Crop:
 
 
 def draw_crop(
-    utterance: Utterance, level_db: float, seconds: float, sample_rate: int, draws: Draws
+    utterance: Utterance,
+    level_db: float,
+    seconds: float,
+    sample_rate: int,
+    draws: Draws,
+    read: Reader = read_frames,
 ) -> tuple[Crop, np.ndarray] | None:
     """A random crop that is not silent, and its samples at `level_db`; None if none is found."""
     for _ in range(CROP_ATTEMPTS):
         offset = draw_offset(utterance.frames, utterance.sample_rate, seconds, draws)
-        samples = read_crop(utterance, offset, seconds, sample_rate)
+        samples = read_crop(utterance, offset, seconds, sample_rate, read)
         found_db = active_level_db(samples, sample_rate)
         if found_db >= SILENCE_DB:
             gain = 10 ** ((level_db - found_db) / 20)
@@ -133,6 +141,7 @@ class DynamicMixtures(TrainingStream):
 
     def __init__(self, utterances: Utterances, settings: DataSettings, seed: int) -> None:
         self._utterances, self._settings, self._seed = utterances, settings, seed
+        self._read = reader_for(utterances)
         self.digest = utterances.digest
 
     def __getitem__(self, index: int) -> Example:
@@ -152,6 +161,6 @@ class DynamicMixtures(TrainingStream):
         utterance = self._utterances[draws.below(len(self._utterances))]
         while utterance.speaker in taken:
             utterance = self._utterances[draws.below(len(self._utterances))]
-        if found := draw_crop(utterance, level_db, seconds, sample_rate, draws):
+        if found := draw_crop(utterance, level_db, seconds, sample_rate, draws, self._read):
             return found
         raise InputError(f"{utterance.path}: silent (below {SILENCE_DB:g} dB)")

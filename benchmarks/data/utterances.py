@@ -71,6 +71,7 @@ class Utterances:
         self._ids = np.array(ids, dtype=np.bytes_)
         self._headers = np.array(headers, dtype="<i8").reshape(-1, 3)
         self.num_speakers = len(np.unique(self._headers[:, 0]))
+        self.frames = int(self._headers[:, 1].sum())
         self.digest = hashlib.sha256(b"\0".join(ids) + self._headers.tobytes()).hexdigest()
 
     def __len__(self) -> int:
