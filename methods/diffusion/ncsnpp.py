@@ -29,7 +29,8 @@ def upsample(x: Tensor) -> Tensor:
 def _blur(x: Tensor) -> Tensor:
     # [1, 3, 3, 1] is [1, 2, 1] convolved with [1, 1], which pooling or repeating supplies.
     # A strided or transposed depthwise convolution does the same, many times slower on a CPU.
-    taps = x.new_tensor([0.25, 0.5, 0.25])
+    # The taps are computed where they are used: a GPU would stop to receive them from a list.
+    taps = (1 + torch.arange(3, dtype=x.dtype, device=x.device) % 2) / 4
     return F.conv2d(x, taps.outer(taps).expand(x.shape[1], 1, 3, 3), padding=1, groups=x.shape[1])
 
 

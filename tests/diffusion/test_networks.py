@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.nn import functional as F
 
 from methods.diffusion.ncsnpp import NCSNpp, TimeEmbedding, downsample, upsample
 from methods.diffusion.networks import MaskNetwork, SpectrumNetwork, compress, expand
@@ -95,3 +96,37 @@ def test_mask_network_weighs_the_matching_belief_against_the_state(sure, order):
     x = mean + 0.1 * torch.randn_like(mean)
     expected = mean if sure else x + (mixture - x.sum(1))[:, None] / 3
     torch.testing.assert_close(network(x, t, mixture), expected, rtol=0, atol=1e-4)
+
+
+def test_resampling_and_its_gradient_equal_strided_convolutions():
+    x = torch.randn(2, 3, 6, 8).contiguous(memory_format=torch.channels_last).requires_grad_()
+    taps = torch.tensor([1.0, 3, 3, 1]) / 8
+    kernel = taps.outer(taps).expand(3, 1, 4, 4)
+    for fast, plain in [
+        (downsample(x), F.conv2d(x, kernel, stride=2, padding=1, groups=3)),
+        (upsample(x), F.conv_transpose2d(x, 4 * kernel, stride=2, padding=1, groups=3)),
+    ]:
+        torch.testing.assert_close(fast, plain)
+        slope = torch.randn_like(plain)
+        torch.testing.assert_close(*(torch.autograd.grad(y, x, slope) for y in (fast, plain)))
+
+
+def test_bf16_follows_fp32_and_keeps_channels_last():
+    network = NCSNpp(DiffusionSettings(**SMALL), 6, 4, divide_by_time=False)
+    for parameter in network.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    image, t = torch.randn(2, 6, 16, 8), torch.tensor([0.2, 0.9])
+    layouts = []
+    for module in network.modules():
+        if isinstance(module, torch.nn.Conv2d):
+            module.register_forward_pre_hook(lambda _, inputs: layouts.append(inputs[0].stride(1)))
+
+    def output_and_gradient(bf16):
+        with torch.autocast("cpu", torch.bfloat16, bf16):
+            output = network(image, t).float()
+        gradients = torch.autograd.grad(output.square().mean(), list(network.parameters()))
+        return output, torch.cat([gradient.flatten() for gradient in gradients])
+
+    for fast, plain in zip(output_and_gradient(True), output_and_gradient(False), strict=True):
+        assert (fast - plain).norm() < 0.05 * plain.norm()
+    assert set(layouts) == {1}
