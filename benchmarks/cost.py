@@ -7,6 +7,7 @@ import torch
 
 from benchmarks.devices import Placement
 from benchmarks.settings import Recipe
+from benchmarks.training.blocks import recompute_blocks
 from methods.randomness import Randomness
 
 SCORING_SECONDS_PER_SOURCE = 0.5
@@ -17,8 +18,10 @@ _QUICK_SECONDS = 30.0  # scaling up multiplies the overheads too, so the real ti
 
 
 def step_seconds(recipe: Recipe, placement: Placement) -> float:
-    """The time of one training step in one process."""
+    """The time of one training step in one process, if nothing is compiled."""
     method, train = recipe.build().to(placement.device), recipe.train
+    if train.activation_checkpointing:  # without it, the step might not fit
+        recompute_blocks(method)
 
     def step(sources: torch.Tensor, random: Randomness) -> None:
         with placement.autocast():

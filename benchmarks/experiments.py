@@ -2,12 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 from benchmarks import layout
 from benchmarks.checkpoints import FILE_NAME, Checkpoint
-from benchmarks.data import Corpus, DataSettings, open_corpus
+from benchmarks.data import Corpus, DataSettings, MixtureSet, open_corpus
+from benchmarks.evaluation.scorers import Scorers
 from benchmarks.files import PathLike
+from benchmarks.ranks import is_first
 from benchmarks.results import Run
 from benchmarks.settings import Recipe, describe_differences, resolve
 from benchmarks.systems import System
@@ -80,22 +83,24 @@ def run(
         else:  # trained elsewhere: it meets the scale's test set, at whatever rate it works
             recipe = weights.recipe
             corpus = _open(data, resolve(method, variant, scale, overrides).data)
-    if weights:
+    if weights and is_first():
         logger.info("checkpoint: %s", weights.path)
 
-    test_set = corpus.test_set() if limit is None else corpus.test_set().first(limit)
+    test_set = limited_test_set(corpus, limit)
     system = System(recipe, weights, method_type.default_nfe if nfe is None else nfe, seed)
     folder = out or layout.run_folder(
         layout.RESULTS, system.record, test_set.record, own_checkpoint=checkpoint is not None
     )
-    return system.evaluate(
-        test_set,
-        Path(folder),
-        metrics=metrics,
-        device=device,
-        workers=workers,
-        save_audio=save_audio,
-    )
+    with closing(Scorers(workers)) as scorers:
+        return system.evaluate(
+            test_set, Path(folder), scorers, metrics=metrics, device=device, save_audio=save_audio
+        )
+
+
+def limited_test_set(corpus: Corpus, limit: int | None) -> MixtureSet:
+    """The corpus's test set, as `--limit` leaves it."""
+    whole = corpus.test_set()
+    return whole if limit is None else whole.first(limit)
 
 
 def _open(data: PathLike | None, settings: DataSettings) -> Corpus:
@@ -114,7 +119,7 @@ def _default_checkpoint(recipe: Recipe, corpus: Corpus) -> Checkpoint:
     study = layout.training_folder(layout.RUNS, recipe, corpus).parent
     others = sorted(study.glob(f"{recipe.method}*/{FILE_NAME}"))
     hint = f" Trained with other settings: {', '.join(map(str, others))}" if others else ""
-    name = " variant ".join(filter(None, (recipe.method, recipe.variant)))
+    name = layout.short_name(recipe)
     raise InputError(
         f"no checkpoint of {name} has these settings at the {recipe.scale} scale. Run `train` "
         f"with the same flags, or name one with --checkpoint.{hint}"

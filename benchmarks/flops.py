@@ -5,25 +5,19 @@ activations and the optimiser are not. Each function returns NaN for a method th
 there, such as one that reads a tensor's value.
 """
 
-import logging
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode, conv_flop_count
 
+from benchmarks.meta import meta_batch, on_meta
 from benchmarks.settings import Recipe
 from methods.base import Method
-from methods.errors import InputError
-from methods.randomness import Randomness
 from methods.registry import get_method
-
-logger = logging.getLogger(__name__)
 
 
 @cache
@@ -66,26 +60,6 @@ def separation_flops(recipe: Recipe, nfe: int, seconds: float) -> float:
     return on_meta(recipe, count)
 
 
-def on_meta(recipe: Recipe, measure: Callable[[Method[Any]], float]) -> float:
-    """`measure` of the recipe's method on the meta device, or NaN if it does not run there."""
-    try:
-        with torch.random.fork_rng(devices=[]):
-            return float(measure(recipe.build().to("meta")))
-    except InputError:
-        raise
-    except (RuntimeError, TypeError) as error:
-        cause = str(error).partition("\n")[0]
-        logger.warning("%s does not run on the meta device: %s", recipe.method, cause)
-        return math.nan
-
-
-def meta_batch(recipe: Recipe, size: int, seconds: float) -> tuple[Tensor, Tensor, Randomness]:
-    """The arguments of a method's loss, on the meta device."""
-    length = round(seconds * recipe.data.sample_rate)
-    sources = torch.empty(size, recipe.data.num_sources, length, device="meta")
-    return sources.sum(1), sources, Randomness(range(size), "meta")
-
-
 def _counter() -> FlopCounterMode:
     backward = {torch.ops.aten.convolution_backward: _convolution_backward}
     return FlopCounterMode(display=False, custom_mapping=backward)
@@ -115,7 +89,7 @@ def _traced_once(network: torch.nn.Module, counter: FlopCounterMode) -> Iterator
             seen[key] = forward(*arguments, **keywords), counter.get_total_flops() - before
         return seen[key][0]
 
-    network.forward = remembering  # type: ignore[method-assign]
+    network.forward = remembering
     try:
         yield repeats
     finally:

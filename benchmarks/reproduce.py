@@ -14,8 +14,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--retrain", action="store_true", help="train on --data; use no shipped checkpoint"
     )
+    parser.add_argument(
+        "--controls",
+        action="store_true",
+        help="add the study's controls: other training seeds, and a training with no aids",
+    )
     cli.add_evaluation_arguments(parser)
     cli.add_device_argument(parser)
+    parser.add_argument(
+        "--jobs",
+        type=cli.positive_int,
+        metavar="N",
+        help="how many run at once (default: one for each GPU, or else for each core; on Slurm, "
+        "all); 1 runs them in this process",
+    )
+    parser.add_argument(
+        "--slurm",
+        type=Path,
+        metavar="FILE",
+        help="submit the jobs to Slurm, with the resources that this TOML file asks for",
+    )
     parser.add_argument("--dry-run", action="store_true", help="only list the jobs and their cost")
     parser.add_argument(
         "--out",

@@ -36,10 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from benchmarks.evaluation import summary
     from benchmarks.experiments import run
+    from benchmarks.ranks import is_first
 
     finished = run(**cli.as_keywords(arguments))
-    print(summary(finished))
-    print(f"The run is in {finished.folder}")
+    if is_first():
+        print(summary(finished))
+        print(f"The run is in {finished.folder}")
 
 
 if __name__ == "__main__":

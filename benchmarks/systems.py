@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -12,11 +12,14 @@ import numpy as np
 
 from benchmarks.audio import resample
 from benchmarks.checkpoints import Checkpoint
+from benchmarks.cores import torch_threads
 from benchmarks.data import Example, MixtureSet
 from benchmarks.devices import Placement
 from benchmarks.evaluation import Estimate, evaluate
+from benchmarks.evaluation.scorers import Scorers
 from benchmarks.files import file_digest
 from benchmarks.inference import Sampler
+from benchmarks.ranks import join
 from benchmarks.records import SystemRecord
 from benchmarks.results import Run
 from benchmarks.settings import Recipe
@@ -71,30 +74,37 @@ class System:
         self,
         test_set: MixtureSet,
         out: Path,
+        scorers: Scorers,
         *,
         metrics: Sequence[str] | None = None,
         device: str | None = None,
-        workers: int | None = None,
         save_audio: bool = False,
     ) -> Run:
-        """Separate and score the test set, unless `out` already holds just that."""
+        """Separate and score the test set, unless `out` already holds just that.
+
+        The processes of a launcher divide the mixtures between them.
+        """
         if test_set.record.num_sources != self.method.num_sources:
             raise InputError(
                 f"{self.recipe.method} separates {self.method.num_sources} sources, but "
                 f"{test_set.record.name} has {test_set.record.num_sources}"
             )
         placement = Placement.choose(device, self.recipe.train.precision)
+        ranks, own_device = join(placement.device)
+        placement = replace(placement, device=own_device)
         sampler = Sampler(self.method.to(placement.device), placement, self.nfe, self.seed)
-        return evaluate(
-            self.record,
-            test_set,
-            lambda example: _estimate(sampler, example, test_set.record.sample_rate),
-            out,
-            metrics=metrics,
-            device=f"{placement.name}, {placement.precision}",
-            workers=workers,
-            save_audio=save_audio,
-        )
+        with torch_threads(scorers.cores // 2):  # the other half is left to scoring
+            return evaluate(
+                self.record,
+                test_set,
+                lambda example: _estimate(sampler, example, test_set.record.sample_rate),
+                out,
+                metrics=metrics,
+                device=f"{placement.name}, {placement.precision}",
+                workers=scorers,
+                save_audio=save_audio,
+                ranks=ranks,
+            )
 
 
 def _estimate(sampler: Sampler, example: Example, rate: int) -> Estimate:

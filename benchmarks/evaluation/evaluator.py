@@ -1,21 +1,24 @@
 """Evaluating a system on a test set: like make, it does only the work that is missing."""
 
 import logging
-import os
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from benchmarks.evaluation import folder
 from benchmarks.evaluation.assembly import extended, run_record, tabulate_entries
 from benchmarks.evaluation.job import Estimate, Job
-from benchmarks.evaluation.journal import Journal
+from benchmarks.evaluation.journal import Entry, Journal, recover
 from benchmarks.evaluation.metrics import (
     SCORING_VERSION,
     check_installed,
     choose_metrics,
 )
+from benchmarks.evaluation.scorers import Scorers
 from benchmarks.files import digest_of
+from benchmarks.ranks import ALONE, Ranks
 from benchmarks.records import MixtureSetRecord, RunRecord, SystemRecord
 from benchmarks.results import Run, load_run
 from methods.errors import InputError
@@ -25,7 +28,21 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_MAX_DEFAULT_WORKERS = 16
+
+@dataclass(frozen=True)
+class _Work:
+    """What a run's folder lacks.
+
+    Attributes:
+        kept: The stored run, if its scores hold.
+        audio: The files to save, if any.
+        earlier: The mixtures that an interrupted evaluation has scored.
+    """
+
+    kept: Run | None
+    metrics: list[str]
+    audio: list[str]
+    earlier: dict[str, Entry]
 
 
 def evaluate(
@@ -36,8 +53,9 @@ def evaluate(
     *,
     metrics: Sequence[str] | None = None,
     device: str | None = None,
-    workers: int | None = None,
+    workers: int | Scorers | None = None,
     save_audio: bool = False,
+    ranks: Ranks = ALONE,
 ) -> Run:
     """Score a system on every mixture, and store the run in `out`.
 
@@ -51,34 +69,31 @@ def evaluate(
         out: The run's folder.
         metrics: Column names; by default all but `visqol`.
         device: Where `estimate` runs, for the record.
-        workers: The number of scoring processes; by default one for each available core.
+        workers: The number of scoring processes; by default one for each available core. Or
+            scorers that the caller keeps for further evaluations.
         save_audio: Also write the estimates to `audio/s1`, `audio/s2`, ... in reference order.
+        ranks: Processes that all make this call, and divide the mixtures. The first one locks the
+            folder and writes the run; each returns it.
     """
     out, wanted = Path(out), choose_metrics(metrics)
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be at least 1, not {workers}")
-    if is_current(system, test_set, out, wanted, save_audio=save_audio):
-        return load_run(out)
+    with ExitStack() as held:
+        if not isinstance(workers, Scorers):
+            workers = held.enter_context(closing(Scorers(workers)))
 
-    with folder.opened(out) as stored:
-        kept = _reusable(stored, system, test_set.record)
-        missing = [name for name in wanted if not kept or name not in kept.record.metrics]
-        check_installed(missing)
-        audio = _audio_names(test_set) if save_audio and not (kept and _has_audio(kept)) else []
-        if kept and not missing and not audio:
-            return kept
-        folder.check_audio_is_ours(out, audio)
+        def begin() -> Run | _Work:
+            if is_current(system, test_set, out, wanted, save_audio=save_audio):
+                return load_run(out)
+            stored = held.enter_context(folder.opened(out))
+            return _missing_work(stored, system, test_set, out, wanted, save_audio)
 
-        journal = Journal(out, _title(system), _key(system, test_set.record, SCORING_VERSION))
-        job = Job(test_set, out, missing, bool(audio), journal)
-        job.run(estimate, system.label, workers or _available_cores())
-
-        entries = [journal.entries[name] for name in test_set.names]
-        record = run_record(system, test_set.record, missing, entries, device)
-        run = Run(out, record, *tabulate_entries(entries, missing))
-        if kept:
-            return folder.save_run(extended(kept, run), test_set.manifest(), audio or None)
-        return folder.save_run(run, test_set.manifest(), audio)
+        work = ranks.from_first(begin)
+        if isinstance(work, Run):
+            return work
+        journal = Journal(out, work.earlier, ranks.index)
+        job = Job(test_set, out, work.metrics, bool(work.audio), journal, workers)
+        job.run(estimate, system.label, ranks)
+        added = [entry for share in ranks.gather(journal.added) for entry in share]
+        return ranks.from_first(lambda: _finish(work, added, system, test_set, out, device))
 
 
 def is_current(
@@ -100,6 +115,43 @@ def is_current(
         and set(wanted) <= set(run.record.metrics)
         and (not save_audio or _has_audio(run))
     )
+
+
+def _missing_work(
+    stored: Run | None,
+    system: SystemRecord,
+    test_set: "MixtureSet",
+    out: Path,
+    wanted: Sequence[str],
+    save_audio: bool,
+) -> Run | _Work:
+    """What remains to be done, or the stored run if nothing does."""
+    kept = _reusable(stored, system, test_set.record)
+    missing = [name for name in wanted if not kept or name not in kept.record.metrics]
+    check_installed(missing)
+    audio = _audio_names(test_set) if save_audio and not (kept and _has_audio(kept)) else []
+    if kept and not missing and not audio:
+        return kept
+    folder.check_audio_is_ours(out, audio)
+    earlier = recover(out, _title(system), _key(system, test_set.record, SCORING_VERSION))
+    return _Work(kept, missing, audio, earlier)
+
+
+def _finish(
+    work: _Work,
+    added: list[Entry],
+    system: SystemRecord,
+    test_set: "MixtureSet",
+    out: Path,
+    device: str | None,
+) -> Run:
+    by_name = work.earlier | {entry.mixture: entry for entry in added}
+    entries = [by_name[name] for name in test_set.names]
+    record = run_record(system, test_set.record, work.metrics, entries, device)
+    run = Run(out, record, *tabulate_entries(entries, work.metrics))
+    if work.kept:
+        return folder.save_run(extended(work.kept, run), test_set.manifest(), work.audio or None)
+    return folder.save_run(run, test_set.manifest(), work.audio)
 
 
 def _title(system: SystemRecord) -> str:
@@ -140,8 +192,3 @@ def _audio_names(test_set: "MixtureSet") -> list[str]:
 def _has_audio(run: Run) -> bool:
     names = folder.saved_audio(run.folder)
     return bool(names) and all((run.folder / name).exists() for name in names)
-
-
-def _available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_DEFAULT_WORKERS)

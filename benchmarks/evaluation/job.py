@@ -3,8 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +15,8 @@ from benchmarks.audio import write_audio
 from benchmarks.evaluation import folder
 from benchmarks.evaluation.journal import Entry, Journal
 from benchmarks.evaluation.mixture import best_order, score_source
-from benchmarks.evaluation.workers import Workers
+from benchmarks.evaluation.scorers import Scorers
+from benchmarks.ranks import Ranks
 from methods.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,26 +55,21 @@ class Job:
         metrics: list[str],
         save_audio: bool,
         journal: Journal,
+        scorers: Scorers,
     ) -> None:
         self.test_set, self.metrics, self.journal = test_set, metrics, journal
         self.out, self.save_audio = out, save_audio
         self.rate = test_set.record.sample_rate
-        self.workers = Workers()
-        earlier = max((entry.elapsed_seconds for entry in journal.entries.values()), default=0.0)
+        self.scorers = scorers
+        earlier = max((entry.elapsed_seconds for entry in journal.earlier.values()), default=0.0)
         self.started = time.monotonic() - earlier
 
-    def run(self, estimate: Callable[["Example"], Estimate], label: str, threads: int) -> None:
-        names = self.test_set.names
-        todo = [index for index, name in enumerate(names) if not self._is_done(name)]
-        done = len(names) - len(todo)
-        if done:
-            logger.info("%s: resuming after %d of %d mixtures", label, done, len(names))
+    def run(self, estimate: Callable[["Example"], Estimate], label: str, ranks: Ranks) -> None:
+        """Do this rank's share. The progress bar shows the first rank's."""
+        share = ranks.from_first(lambda: self._remaining(label))[ranks.index :: ranks.count]
         pending: set[Future[None]] = set()
-        with (
-            tqdm(desc=label, total=len(names), initial=done, unit="mix", disable=None) as progress,
-            closing(self.workers),
-            ThreadPoolExecutor(threads) as pool,
-        ):
+        hidden = True if ranks.index else None
+        with tqdm(desc=label, total=len(share), unit="mix", disable=hidden) as progress:
 
             def drain(limit: int) -> None:
                 while len(pending) > limit:
@@ -84,18 +79,27 @@ class Job:
                         progress.update()
 
             try:
-                for index in todo:
+                for index in share:
                     example = self.test_set[index]
                     output = self._checked(estimate(example), example, label)
-                    pending.add(pool.submit(self._score, example, output))
-                    drain(2 * threads)  # bounds the audio held in memory
+                    pending.add(self.scorers.threads.submit(self._score, example, output))
+                    drain(self.scorers.backlog)
                 drain(0)
             except KeyboardInterrupt:
-                self.workers.stop()
+                self.scorers.workers.stop()
                 raise
+            finally:
+                wait(pending)  # nothing may write to the folder once its lock is released
+
+    def _remaining(self, label: str) -> list[int]:
+        names = self.test_set.names
+        todo = [index for index, name in enumerate(names) if not self._is_done(name)]
+        if done := len(names) - len(todo):
+            logger.info("%s: resuming after %d of %d mixtures", label, done, len(names))
+        return todo
 
     def _is_done(self, name: str) -> bool:
-        entry = self.journal.entries.get(name)
+        entry = self.journal.earlier.get(name)
         return (
             entry is not None
             and entry.sources[0].keys() >= set(self.metrics)
@@ -130,7 +134,7 @@ class Job:
         for path, samples in zip(self._audio_paths(example.name), estimates, strict=False):
             write_audio(path, samples, self.rate)
         sources = [
-            score_source(example, index, samples, self.rate, self.metrics, self.workers)
+            score_source(example, index, samples, self.rate, self.metrics, self.scorers.workers)
             for index, samples in enumerate(estimates)
         ]
         self.journal.add(

@@ -1,6 +1,11 @@
-"""The progress of an unfinished evaluation: a header, then a line of JSON for each mixture."""
+"""The progress of an unfinished evaluation: a header, then a line of JSON for each mixture.
+
+Each further rank adds its lines to a file of its own, since appends from several machines to one
+file can overwrite each other. The next sitting merges them.
+"""
 
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,6 +39,22 @@ class _Header(BaseModel):
 
 
 class Journal:
+    """One rank's view of the progress: what `recover` found, and what it has added since."""
+
+    def __init__(self, out: Path, earlier: Mapping[str, Entry], rank: int) -> None:
+        self._path = _path(out, str(rank or ""))
+        self._lock = threading.Lock()
+        self.earlier = earlier
+        self.added: list[Entry] = []
+
+    def add(self, entry: Entry) -> None:
+        """Record a mixture. Safe to call from several threads."""
+        with self._lock, self._path.open("ab") as file:
+            file.write(entry.model_dump_json().encode() + b"\n")
+            self.added.append(entry)
+
+
+def recover(out: Path, system: str, key: str) -> dict[str, Entry]:
     """The mixtures already scored for `key`. Progress under any other key is discarded.
 
     Args:
@@ -41,37 +62,33 @@ class Journal:
         system: The method and variant. Another system's progress is refused, not discarded.
         key: A digest of all that the scores depend on.
     """
+    path, header = _path(out), _Header(system=system, key=key)
+    first, *lines = path.read_bytes().split(b"\n") if path.exists() else [b""]
+    try:
+        stored = _Header.model_validate_json(first)
+    except ValidationError:
+        stored = _Header(system=system)
+    if stored.format_version > _FORMAT_VERSION:
+        raise InputError(f"{path}: written by a newer floss-bench; upgrade to resume")
+    if stored.system != system:
+        raise InputError(
+            f"{out}: holds an unfinished run of {stored.system}, not {system}; "
+            f"choose another folder, or delete {UNFINISHED} in this one"
+        )
+    if stored != header:
+        discard_unfinished(out)
+        lines = []
+    shards = list(path.parent.glob(_path(out, "[0-9]*").name))
+    entries: dict[str, Entry] = {}
+    for line in lines + [line for shard in shards for line in shard.read_bytes().split(b"\n")]:
+        with suppress(ValidationError):  # a line that a crash cut short
+            entry = Entry.model_validate_json(line)
+            entries[entry.mixture] = entry
+    write_text(path, "".join(line.model_dump_json() + "\n" for line in [header, *entries.values()]))
+    for shard in shards:
+        shard.unlink()
+    return entries
 
-    def __init__(self, out: Path, system: str, key: str) -> None:
-        self._path = out / UNFINISHED / "journal.jsonl"
-        self._lock = threading.Lock()
-        self.entries: dict[str, Entry] = {}
 
-        header = _Header(system=system, key=key)
-        first, *lines = self._path.read_bytes().split(b"\n") if self._path.exists() else [b""]
-        try:
-            stored = _Header.model_validate_json(first)
-        except ValidationError:
-            stored = _Header(system=system)
-        if stored.format_version > _FORMAT_VERSION:
-            raise InputError(f"{self._path}: written by a newer floss-bench; upgrade to resume")
-        if stored.system != system:
-            raise InputError(
-                f"{out}: holds an unfinished run of {stored.system}, not {system}; "
-                f"choose another folder, or delete {UNFINISHED} in this one"
-            )
-        if stored == header:
-            for line in lines:
-                with suppress(ValidationError):  # a line that a crash cut short
-                    entry = Entry.model_validate_json(line)
-                    self.entries[entry.mixture] = entry
-        else:
-            discard_unfinished(out)
-        kept = [header, *self.entries.values()]
-        write_text(self._path, "".join(line.model_dump_json() + "\n" for line in kept))
-
-    def add(self, entry: Entry) -> None:
-        """Record a mixture. Safe to call from several threads."""
-        with self._lock, self._path.open("ab") as file:
-            file.write(entry.model_dump_json().encode() + b"\n")
-            self.entries[entry.mixture] = entry
+def _path(out: Path, suffix: str = "") -> Path:
+    return out / UNFINISHED / f"journal{suffix}.jsonl"

@@ -3,7 +3,7 @@ import math
 import pytest
 from torch import nn
 
-from benchmarks import flops, settings
+from benchmarks import flops, memory, settings
 from methods.base import Method
 
 LENGTH = 4000  # a training example at the smoke scale
@@ -34,7 +34,7 @@ class Peeking(Toy):
 @pytest.fixture
 def recipe_of(monkeypatch):
     def recipe_of(method_type):
-        for module in (flops, settings):
+        for module in (flops, memory, settings):
             monkeypatch.setattr(module, "get_method", lambda name: method_type)
         return settings.resolve(method_type.__name__, scale="smoke")
 
@@ -58,3 +58,17 @@ def test_a_warm_start_saves_the_call_that_chooses_the_permutation():
     recipe = settings.resolve("floss", scale="smoke")
     saved = 4 * 2 * flops.loss_flops(recipe) - flops.training_flops(recipe)
     assert saved == pytest.approx(2 * 2 * flops.separation_flops(recipe, 1, 0.25), rel=0.01)
+
+
+def test_the_memory_of_two_convolutions(recipe_of):
+    weights, hidden = 4 * (8 * 3 + 8 + 8 * 5 + 8), 4 * 8 * LENGTH
+    audio = 4 * 3 * LENGTH
+    assert memory.separation_bytes(recipe_of(Toy), 0.25) == weights + audio + 2 * hidden
+
+
+def test_activation_checkpointing_saves_memory():
+    plain, saving = (
+        memory.training_bytes(settings.resolve("floss", None, "smoke", more))
+        for more in ({}, {"train.activation_checkpointing": True})
+    )
+    assert 0 < saving < plain

@@ -1,0 +1,1 @@
+"""The jobs of `reproduce`: which there are, what they cost, and where they run."""

@@ -1,0 +1,40 @@
+"""The runs that a study consists of."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from benchmarks.files import ASSETS
+from benchmarks.paper import table_rows
+from benchmarks.settings import Recipe, resolve
+from methods.settings import Overrides
+
+EXTRA_ROWS = {2: ("mixture", "oracle-irm", "oracle-ibm")}
+"""The floor and the oracles that stand under a table's own rows."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run: a recipe, trained with a seed and evaluated at an NFE."""
+
+    recipe: Recipe
+    nfe: int
+    training_seed: int = 0
+
+
+def study_rows(
+    tables: Sequence[int], scale: str | None, settings: Overrides, controls: bool
+) -> list[Row]:
+    """The tables' rows and then their controls, each once. A control's settings win."""
+    listed = [(row.method, row.variant, row.nfe) for table in tables for row in table_rows(table)]
+    listed += [(method, None, 0) for table in tables for method in EXTRA_ROWS.get(table, ())]
+    rows = [Row(resolve(method, variant, scale, settings), nfe) for method, variant, nfe in listed]
+    if controls:
+        text = (ASSETS / "controls.toml").read_text(encoding="utf-8")
+        rows += [
+            Row(row.recipe.overridden(control.get("settings", {})), row.nfe, control.get("seed", 0))
+            for control in tomllib.loads(text)["controls"]
+            for row in rows
+            if (row.recipe.method, row.recipe.variant) == (control["method"], control["variant"])
+        ]
+    return list(dict.fromkeys(rows))
