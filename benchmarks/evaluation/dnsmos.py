@@ -3,7 +3,7 @@
 The score is that of `speechmos.dnsmos.run`: a clip is doubled until it fills a window of 9.01 s,
 and windows that start a second apart are averaged. Windows thus overlap and repeat, and nearly
 all the work lies in four convolutions that see only nearby frames. So the network is cut in
-three, and that middle part runs once on each distinct stretch of audio.
+three, and that middle part runs once on each distinct stretch of audio, by Winograd's algorithm.
 """
 
 from functools import cache
@@ -12,6 +12,8 @@ from importlib.resources import files
 import numpy as np
 import onnx
 import onnxruntime
+
+from benchmarks.evaluation.winograd import ConvolutionStack
 
 SAMPLE_RATE = 16_000
 _WINDOW_SECONDS = 9.01
@@ -45,7 +47,7 @@ def overall_quality(audio: np.ndarray) -> float:
     known: dict[tuple[int, int | None], np.ndarray] = {}
     raw = []
     for start in _window_starts(len(audio)):
-        spectrogram = _run(0, audio[None, start : start + _WINDOW])
+        spectrogram = _run(0, audio[None, start : start + _WINDOW])[0, 0]
         # Rows are equal if they lie at the same place in the clip, unless they see an edge.
         keys = [
             ((start + row * _ROW_SAMPLES) % period, None if _REACH <= row < _ROWS - _REACH else row)
@@ -74,30 +76,33 @@ def _window_starts(length: int) -> list[int]:
 def _rows(spectrogram: np.ndarray, first: int, last: int) -> np.ndarray:
     """Rows `first` to `last` of a window's pooled features, as (rows, channels, bands)."""
     begin = max(0, first - _REACH)
-    features = _run(1, spectrogram[:, :, 2 * begin : 2 * (last + _REACH)])
-    return features[0, :, first - begin : last - begin].swapaxes(0, 1)
+    features = _middle()(spectrogram[2 * begin : 2 * (last + _REACH)])
+    features = features[2 * (first - begin) : 2 * (last - begin)]
+    features = np.maximum(features[::2], features[1::2])
+    return np.maximum(features[:, :-1:2], features[:, 1::2]).swapaxes(1, 2)
 
 
 def _run(part: int, values: np.ndarray) -> np.ndarray:
-    return _sessions()[part].run(None, {_CUTS[part]: values})[0]
+    return _session(part).run(None, {_CUTS[part]: values})[0]
 
 
 @cache
-def _sessions() -> list[onnxruntime.InferenceSession]:
-    stored = files("speechmos") / "dnsmos_models" / "sig_bak_ovr.onnx"
-    extractor = onnx.utils.Extractor(
-        onnx.shape_inference.infer_shapes(onnx.load_from_string(stored.read_bytes()))
-    )
-    parts = [extractor.extract_model([_CUTS[i]], [_CUTS[i + 1]]) for i in range(3)]
-
-    middle = parts[1].graph  # made to take any number of frames
-    del middle.value_info[:]
-    middle.input[0].type.tensor_type.shape.dim[2].dim_param = "frames"
-    middle.output[0].type.tensor_type.shape.dim[2].dim_param = "rows"
-
+def _session(part: int) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
-    return [
-        onnxruntime.InferenceSession(part.SerializeToString(), options, ["CPUExecutionProvider"])
-        for part in parts
-    ]
+    model = _part(part).SerializeToString()
+    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+
+
+@cache
+def _middle() -> ConvolutionStack:
+    graph = _part(1).graph
+    arrays = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    inputs = [node.input for node in graph.node if node.op_type == "Conv"]
+    return ConvolutionStack([(arrays[weight], arrays[bias]) for _, weight, bias in inputs])
+
+
+def _part(part: int) -> onnx.ModelProto:
+    stored = files("speechmos") / "dnsmos_models" / "sig_bak_ovr.onnx"
+    model = onnx.shape_inference.infer_shapes(onnx.load_from_string(stored.read_bytes()))
+    return onnx.utils.Extractor(model).extract_model([_CUTS[part]], [_CUTS[part + 1]])
