@@ -52,6 +52,12 @@ def reproduce(session: nox.Session) -> None:
 
 
 @nox.session
+def speed(session: nox.Session) -> None:
+    """The speed benchmark. Run it on a quiet machine."""
+    python(session, "-m", "benchmarks.speed", *session.posargs)
+
+
+@nox.session
 def tests(session: nox.Session) -> None:
     """The test suite. `-- -m slow` runs the slow checks instead."""
     python(session, "-m", "pytest", *session.posargs)

@@ -1,0 +1,3 @@
+"""The speed benchmark. See docs/speed.md."""
+
+PARTS = ("training", "data", "separation", "scoring", "growth", "help")

@@ -1,0 +1,122 @@
+"""Timing a method's training steps and its separations, with untrained weights, on noise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+import torch
+
+from benchmarks.data import Example
+from benchmarks.devices import Placement
+from benchmarks.flops import loss_flops, separation_flops
+from benchmarks.inference import Sampler
+from benchmarks.paper import tables
+from benchmarks.settings import Recipe
+from benchmarks.timing.clock import interleaved, timed
+from benchmarks.timing.hardware import Matmul, peak_bytes, wait_for
+from benchmarks.timing.record import Separation, Training
+from benchmarks.training.stepper import Stepper
+
+PLAIN = {"train.precision": "fp32", "train.compile": "off"}
+"""The settings of the path that the recipe's own is compared with."""
+
+_START_STEPS = 2
+_STEP_BUDGET_SECONDS = 6.0
+_SEPARATION_BUDGET_SECONDS = 1.0
+_LEVEL = 0.06  # the RMS of a source, about that of speech in the protocol
+
+
+def stages(recipe: Recipe) -> list[bool]:
+    """For each stage of the training, whether it is the warm start."""
+    return [True, False] if recipe.train.warm_start_steps else [False]
+
+
+def measure_training(recipe: Recipe, warm_start: bool, device: str | None) -> list[Training]:
+    """Time a stage's step, the plain step and the matmul in turns. Call in a fresh process."""
+    if warm_start:
+        recipe = replace(recipe, model=recipe.model.for_warm_start())
+    placement = Placement.choose(device, recipe.train.precision)
+    step = _stepping(recipe, device)
+    start_seconds = timed(lambda: [step() for _ in range(_START_STEPS)])
+    peak = peak_bytes(placement.device)  # before the other two take their share
+
+    plain, matmul = _stepping(recipe.overridden(PLAIN), device), Matmul(placement)
+    for _ in range(_START_STEPS):  # so that both paths see the same examples in each round
+        plain()
+    matmul()
+    seconds, plain_seconds, matmul_seconds = interleaved(
+        [step, plain, matmul], _STEP_BUDGET_SECONDS
+    )
+    record = Training(
+        method=recipe.method,
+        warm_start=warm_start,
+        parameters=sum(parameter.numel() for parameter in recipe.build().parameters()),
+        precision=placement.precision,
+        batch_size=recipe.train.batch_size,
+        example_seconds=recipe.data.train_seconds,
+        example_flops=_if_counted(loss_flops(recipe)),
+        start_seconds=start_seconds,
+        peak_bytes=peak,
+        seconds=seconds,
+        plain_seconds=plain_seconds,
+        matmul_flops=matmul.flops,
+        matmul_seconds=matmul_seconds,
+    )
+    return [record]
+
+
+def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
+    """Time one mixture at each NFE of the paper's tables. Call in a fresh process."""
+    placement = Placement.choose(device, recipe.train.precision)
+    method = recipe.build().to(placement.device).eval()
+    rows = [row for table in tables() for row in table.rows if row.method == recipe.method]
+    audio_seconds = recipe.data.test_seconds
+    sources = _noise(recipe, 1, audio_seconds)[0].numpy()
+    example = Example("noise", sources.sum(0), sources)
+
+    measured = []
+    for nfe in sorted({row.nfe for row in rows} or {method.default_nfe}):
+        separate = partial(Sampler(method, placement, nfe, seed=0), example)
+        separate()
+        (seconds,) = interleaved([separate], _SEPARATION_BUDGET_SECONDS)
+        measured.append((nfe, seconds, peak_bytes(placement.device)))
+    return [
+        Separation(
+            method=recipe.method,
+            nfe=nfe,
+            precision=placement.precision,
+            audio_seconds=audio_seconds,
+            flops=_if_counted(separation_flops(recipe, nfe, audio_seconds)),
+            peak_bytes=peak,
+            seconds=seconds,
+        )
+        for nfe, seconds, peak in measured
+    ]
+
+
+def _stepping(recipe: Recipe, device: str | None) -> Callable[[], None]:
+    """A function that takes the next step of a new training."""
+    placement = Placement.choose(device, recipe.train.precision)
+    stepper, size = Stepper(recipe, placement), recipe.train.batch_size
+    sources = _noise(recipe, size, recipe.data.train_seconds)
+    mixtures, firsts = sources.sum(1), count(0, size)
+
+    def step() -> None:
+        first = next(firsts)
+        batch = list(range(first, first + size)), mixtures, sources
+        if not stepper.step(batch, recipe.train.learning_rate / 100):
+            raise FloatingPointError("a step was not finite, so its optimiser did not run")
+        wait_for(placement.device)
+
+    return step
+
+
+def _noise(recipe: Recipe, size: int, seconds: float) -> torch.Tensor:
+    shape = size, recipe.data.num_sources, round(seconds * recipe.data.sample_rate)
+    return _LEVEL * torch.randn(shape, generator=torch.Generator().manual_seed(0))
+
+
+def _if_counted(flops: float) -> float | None:
+    return None if math.isnan(flops) else flops
