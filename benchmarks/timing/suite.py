@@ -71,8 +71,8 @@ def speed(
         logger.info("%s: %s", part, subject)
         try:
             found[part] += measure()
-        except (InputError, RuntimeError, FloatingPointError) as error:  # as when memory runs out
-            logger.error("%s: %s failed: %s", part, subject, error)
+        except Exception as error:  # a plugin's fault, say, or too little memory
+            logger.error("%s: %s failed: %s: %s", part, subject, type(error).__name__, error)
             found["failures"].append(f"{part} of {subject}")
 
     flags = {"--methods": methods, "--parts": parts, "--scale": [scale]}
