@@ -43,7 +43,8 @@ class JobProcess:
         with self._lock:
             if self._stopped:
                 return "it was stopped"
-            process = self._process = self._process or self._spawn()
+            self._process = self._process or self._spawn()
+            process: Any = self._process
         try:
             # Pickled twice, so that the thread which listens need not import what the job needs.
             _send(process.stdin, pickle.dumps((job, self._slot, log)))
