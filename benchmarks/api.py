@@ -2,6 +2,7 @@
 
 from benchmarks.evaluation import score
 from benchmarks.experiments import run, train
+from benchmarks.listening import listen
 from benchmarks.reporting import report
 from benchmarks.reproduction import reproduce
 from benchmarks.results import Run, load_run
@@ -11,6 +12,7 @@ from methods.errors import InputError
 __all__ = [
     "InputError",
     "Run",
+    "listen",
     "load_run",
     "report",
     "reproduce",

@@ -22,6 +22,8 @@ COMMANDS = (
     "separate",
     "score",
     "report",
+    "listen",
+    "speed",
     "download",
     "export",
     "import_scores",
@@ -99,7 +101,7 @@ def add_metrics_argument(parser: argparse.ArgumentParser) -> None:
 
 def as_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags as the Python API takes them: `--config` and `--set` become `settings`."""
-    from benchmarks.settings import read_overrides
+    from benchmarks.overrides import read_overrides
 
     keywords = {name: value for name, value in vars(arguments).items() if name != "execute"}
     settings = read_overrides(keywords.pop("config"), keywords.pop("set"))

@@ -1,6 +1,7 @@
 """Where a network runs, and at what precision."""
 
 import ctypes
+import os
 import platform
 from dataclasses import dataclass
 
@@ -44,9 +45,12 @@ class Placement:
 def _available(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
-        torch.empty(1, device=device)
+        if name == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+            # Otherwise every process of a launcher would claim memory on the first GPU.
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
+        cause = str(error).splitlines()[0].split(". ")[0]
         raise InputError(f"device {str(name)!r} is not available: {cause}") from None
     return device
 

@@ -72,7 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from benchmarks.data import open_corpus
-    from benchmarks.settings import read_overrides, resolve_data
+    from benchmarks.overrides import read_overrides
+    from benchmarks.settings import resolve_data
 
     settings = resolve_data(arguments.scale, read_overrides(arguments.config, arguments.set))
     test_set = open_corpus(arguments.data, settings).test_set()

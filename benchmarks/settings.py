@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pydantic import ValidationError
 
 from benchmarks.data.settings import DataSettings
-from benchmarks.overrides import read_overrides as read_overrides
 from benchmarks.training.settings import TrainSettings
 from methods.errors import InputError, unknown_name
 from methods.registry import get_method
@@ -73,6 +72,10 @@ class Recipe:
     model: MethodSettings
     data: DataSettings
     train: TrainSettings
+
+    def __hash__(self) -> int:
+        """Settings may hold dictionaries, so they count toward equality alone."""
+        return hash((self.method, self.variant, self.scale))
 
     def build(self, stored_weights: int | None = None) -> "Method[Any]":
         """A new, untrained instance of the method, unless it is too large.

@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import torch
 from accelerate import Accelerator
 from accelerate.utils import reduce
-from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from benchmarks.data import MixtureSet, TrainingStream
@@ -20,6 +18,7 @@ from benchmarks.inference import Sampler
 from benchmarks.settings import Recipe
 from benchmarks.training import state as states
 from benchmarks.training.batches import batches
+from benchmarks.training.logs import ScalarLog
 from benchmarks.training.optimizers import rate_factor
 from benchmarks.training.stepper import Stepper
 from methods.errors import InputError
@@ -93,28 +92,26 @@ class Loop:
             unit="step",
             disable=None if main else True,
         )
-        logs = self.stage.folder / "logs"
+        log = ScalarLog(self.stage.folder / "logs", progress.step + 1) if main else None
         skipped_in_a_row = 0
-        with SummaryWriter(logs, purge_step=progress.step + 1) if main else nullcontext() as log:
-            for batch in bar:
-                scalars = self.stepper.step(batch, self.stage.rate(progress.step))
-                skipped_in_a_row = 0 if scalars else skipped_in_a_row + 1
-                if skipped_in_a_row == MAX_SKIPPED_IN_A_ROW:
-                    raise InputError(
-                        f"{self.stage.folder}: {skipped_in_a_row} steps in a row were not finite; "
-                        "the last good state is kept. Try a lower train.learning_rate"
-                    )
-                ending = progress.step == last
-                if progress.step % _LOG_EVERY and not ending:
-                    scalars = {}
-                if ending or progress.step % self.settings.validate_every == 0:
-                    scalars["dev/si_sdri"] = self._validate(dev_set)
-                if log is not None:
-                    for name, value in scalars.items():
-                        log.add_scalar(name, value, progress.step)
-                due = time.monotonic() - self._clocks[0] >= self.settings.checkpoint_seconds
-                if main and (ending or (due and not skipped_in_a_row)):
-                    self._save()
+        for batch in bar:
+            scalars = self.stepper.step(batch, self.stage.rate(progress.step))
+            skipped_in_a_row = 0 if scalars else skipped_in_a_row + 1
+            if skipped_in_a_row == MAX_SKIPPED_IN_A_ROW:
+                raise InputError(
+                    f"{self.stage.folder}: {skipped_in_a_row} steps in a row were not finite; "
+                    "the last good state is kept. Try a lower train.learning_rate"
+                )
+            ending = progress.step == last
+            if progress.step % _LOG_EVERY and not ending:
+                scalars = {}
+            if ending or progress.step % self.settings.validate_every == 0:
+                scalars["dev/si_sdri"] = self._validate(dev_set)
+            if log and scalars:
+                log.add(progress.step, scalars)
+            due = time.monotonic() - self._clocks[0] >= self.settings.checkpoint_seconds
+            if main and (ending or (due and not skipped_in_a_row)):
+                self._save()
         self.accelerator.wait_for_everyone()
         return self.state
 

@@ -62,6 +62,12 @@ class TrainingState:
 
     def load(self, path: Path, *, with_optimizers: bool) -> None:
         """Take over a saved state."""
+        try:
+            self._load(path, with_optimizers)
+        except (KeyError, TypeError, RuntimeError):
+            raise InputError(f"{path}: damaged, or of another network; move it") from None
+
+    def _load(self, path: Path, with_optimizers: bool) -> None:
         groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
         for key, tensor in _FORMAT.tensors(path).items():
             group, _, name = key.partition("/")
@@ -80,7 +86,9 @@ class TrainingState:
 def check_resumable(path: Path, identity: Mapping[str, Any]) -> None:
     """Refuse to go on from, or write over, the state of another training."""
     if path.exists():
-        stored = _FORMAT.header(path)["identity"]
+        stored = _FORMAT.header(path).get("identity")
+        if not isinstance(stored, dict):
+            raise InputError(f"{path}: its header is damaged; move it")
         # A setting that the state does not know is newer than it, and cannot have differed.
         known = {name: value for name, value in identity.items() if name in stored}
         if mismatch := describe_differences(stored, known):

@@ -19,7 +19,7 @@ class UNetSettings(MethodSettings):
     multipliers: tuple[PositiveInt, ...] = Field(
         (1, 1, 2, 2, 2, 2, 2), min_length=1, description="Width of each level over the base."
     )
-    blocks: PositiveInt = Field(1, description="Residual blocks in each encoder level.")
+    blocks: int = Field(1, ge=1, le=64, description="Residual blocks in each encoder level.")
     attention_levels: tuple[NonNegativeInt, ...] = Field(
         (4,), description="Levels with attention, from 0. The middle always has it."
     )

@@ -48,6 +48,8 @@ class Stft(nn.Module):
         super().__init__()
         if not 0 < 2 * hop <= frame:
             raise InputError(f"the STFT hop ({hop}) must be at most half the frame ({frame})")
+        if 32 * hop < frame:
+            raise InputError(f"the STFT hop ({hop}) must be at least 1/32 of the frame ({frame})")
         self.frame, self.hop, self.bins = frame, hop, frame // 2 + 1
         weights = torch.hamming_window(frame) if window == "hamming" else torch.hann_window(frame)
         if window == "sqrt_hann":

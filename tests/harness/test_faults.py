@@ -15,6 +15,7 @@ from benchmarks import sizes
 from benchmarks.audio import write_audio
 from benchmarks.files import locked
 from benchmarks.settings import resolve
+from benchmarks.training.logs import ScalarLog
 from methods import InputError
 
 COMMANDS = {
@@ -134,6 +135,10 @@ def test_links_to_data_that_has_moved_are_named(command, error_of):
     ("name", "flag", "message"),
     [
         *((name, "--method flos", "Did you mean 'floss'") for name in ("train", "run", "separate")),
+        ("train", "--method FLOSS", "Did you mean 'floss'"),
+        ("train", "--device meta", "not available"),
+        ("train", "--set model.hop=1", "at least 1/32 of the frame"),
+        ("train", "--method diffsep --set model.blocks=1000000000", "equal to 64"),
         *((name, "--metrics pesk", "Did you mean 'pesq'") for name in ("run", "score")),
         *((name, "--device cuda:99", "not available") for name in ("train", "run", "separate")),
         *((name, "--set data.num_sources=17", "equal to 16") for name in ("train", "run")),
@@ -159,6 +164,25 @@ def test_a_full_disk_is_named_and_the_same_command_then_finishes(name, error_of,
     assert not finished_files()
     assert command(COMMANDS[name])[0] == 0
     assert finished_files()
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_under_the_training_log_is_named():
+    log = ScalarLog(Path("logs"), first_step=1)
+    log.path.unlink()
+    log.path.symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"No space left.*logs"):
+        log.add(1, {"train/loss": 0.0})
+
+
+@pytest.mark.parametrize("field", ["identity", "progress"])
+def test_a_state_with_a_damaged_header_is_named(field, smoke_checkpoint, error_of):
+    Path("copy").mkdir()
+    stored = smoke_checkpoint.with_stem("state").read_bytes()
+    Path("copy/state.safetensors").write_bytes(stored.replace(field.encode(), b"x" * len(field), 1))
+    error = error_of("train --method floss --scale smoke --out copy")
+    assert "state.safetensors" in error
+    assert "damaged" in error
 
 
 @pytest.mark.parametrize("name", COMMANDS)

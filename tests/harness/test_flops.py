@@ -49,6 +49,10 @@ def test_the_counts_of_two_convolutions(recipe_of):
     assert flops.separation_flops(recipe, 7, 0.5) == 7 * 2 * (FIRST + SECOND)
 
 
+def test_settings_that_hold_a_dictionary_can_be_counted():
+    assert flops.loss_flops(settings.resolve("asteroid", scale="smoke")) > 0
+
+
 def test_a_method_that_reads_values_has_no_count(recipe_of, caplog):
     assert math.isnan(flops.training_flops(recipe_of(Peeking)))
     assert "does not run on the meta device" in caplog.text
