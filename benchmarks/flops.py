@@ -5,9 +5,9 @@ activations and the optimiser are not. Each function returns NaN for a method th
 there, such as one that reads a tensor's value.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -39,7 +39,7 @@ def training_flops(recipe: Recipe) -> float:
     train = recipe.train
     total = (train.steps - train.warm_start_steps) * loss_flops(recipe)
     if train.warm_start_steps:
-        warm = replace(recipe, model=recipe.model.for_warm_start())
+        warm = recipe.for_warm_start()
         total += train.warm_start_steps * loss_flops(warm)
     return total * train.batch_size
 
@@ -58,6 +58,11 @@ def separation_flops(recipe: Recipe, nfe: int, seconds: float) -> float:
         return counter.get_total_flops() + sum(repeats)
 
     return on_meta(recipe, count)
+
+
+def if_counted(flops: float) -> float | None:
+    """A count as JSON can hold it."""
+    return None if math.isnan(flops) else flops
 
 
 def _counter() -> FlopCounterMode:

@@ -21,6 +21,8 @@ class TrainingRecord(_Record):
     steps: int
     warm_start_steps: int
     examples: int
+    flops: float | None = None
+    """Of all steps, as `benchmarks.flops` counts them; None if they could not be counted."""
     seconds: float
     cpu_seconds: float
     device: str

@@ -1,13 +1,12 @@
 """Finished runs on disk, and the rule that turns their scores into means. See docs/metrics.md."""
 
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
-from pydantic import ValidationError
 
-from benchmarks.records import RUN_FORMAT_VERSION, MixtureSetRecord, RunRecord
+from benchmarks.record_files import read_record
+from benchmarks.records import MixtureSetRecord, RunRecord
 from methods.errors import InputError
 
 RECORD_FILE = "run.json"
@@ -69,22 +68,7 @@ def load_record(folder: Path) -> RunRecord:
     path = folder / RECORD_FILE
     if not path.is_file():
         raise InputError(f"{folder}: not a finished run (it has no {RECORD_FILE})")
-    try:
-        fields = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise InputError(f"{path}: not valid JSON ({error})") from None
-    version = fields.get("format_version") if isinstance(fields, dict) else None
-    if isinstance(version, int) and version > RUN_FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format version {version} is newer than this floss-bench reads "
-            f"({RUN_FORMAT_VERSION}); upgrade floss-bench"
-        )
-    try:
-        return RunRecord.model_validate(fields)
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(map(str, first["loc"])) or "top level"
-        raise InputError(f"{path}: not a run record ({where}: {first['msg']})") from None
+    return read_record(path, RunRecord, "run")
 
 
 def find_runs(results: Path | str) -> list[Run]:

@@ -89,6 +89,10 @@ class Recipe:
         build = partial(method, self.model, self.data.sample_rate, self.data.num_sources)
         return build_within_limits(build, stored_weights) if method.trainable else build()
 
+    def for_warm_start(self) -> "Recipe":
+        """The recipe of the first training stage."""
+        return replace(self, model=self.model.for_warm_start())
+
     def flat(self) -> dict[str, Any]:
         """The settings by dotted name, as JSON values. Where the corpus lies is left out."""
         sections = {"model": self.model, "data": self.data, "train": self.train}

@@ -80,8 +80,8 @@ def timed(jobs: Sequence[Job], mixtures: int, slots: Sequence[Slot]) -> str:
     typical = _typical(jobs)
 
     @cache
-    def unit_seconds(method: str, nfe: int | None) -> float:
-        recipe = typical[method]
+    def unit_seconds(method: str, nfe: int | None, warm_start: bool = False) -> float:
+        recipe = typical[method].for_warm_start() if warm_start else typical[method]
         placement = Placement.choose(slots[0].device, recipe.train.precision)
         try:
             if nfe is None:
@@ -99,7 +99,10 @@ def timed(jobs: Sequence[Job], mixtures: int, slots: Sequence[Slot]) -> str:
                 size = f"{mixtures:,} mixtures"
                 seconds = mixtures * unit_seconds(method, job.work.row.nfe)
             else:
-                size, seconds = f"{_steps(job):,} steps", _steps(job) * unit_seconds(method, None)
+                warm = 0 if job.after else _recipe(job).train.warm_start_steps
+                size = f"{_steps(job):,} steps"
+                seconds = (_steps(job) - warm) * unit_seconds(method, None)
+                seconds += warm and warm * unit_seconds(method, None, True)
             known = math.isfinite(seconds)
             lines.append(f"  {job.name}: {size} ({cost.duration(seconds) if known else '?'})")
             total += seconds if known else 0
@@ -107,7 +110,9 @@ def timed(jobs: Sequence[Job], mixtures: int, slots: Sequence[Slot]) -> str:
     torch.cuda.empty_cache()
     whole = cost.duration(max(total / len(slots), *ends.values()))
     pace = f"{min(len(slots), len(jobs))} at a time"
-    return "\n".join([*lines, f"in all {whole} here, {pace}, less any work already done."])
+    return "\n".join(
+        [*lines, f"in all {whole} here, {pace}, less any work already done or saved by compiling."]
+    )
 
 
 def _recipe(job: Job) -> Recipe:

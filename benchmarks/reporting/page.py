@@ -167,7 +167,7 @@ def _systems(study: Study) -> Grid:
         title="Systems",
         headings=[
             *("System", "Trained on", "Departures", "Parameters"),
-            *("Steps", "Of which warm start", "Examples", "Core-hours"),
+            *("Steps", "Of which warm start", "Examples", "FLOPs", "Core-hours"),
         ],
         rows=list(rows),
         notes=[
@@ -187,12 +187,13 @@ def _system_row(entry: Entry, departures: Sequence[str]) -> tuple[str, ...]:
     listed = ", ".join(map(str, numbers)) or "–"
     parameters = f"{system.parameters:,}" if system.parameters else "–"
     if training is None:
-        return entry.name, "–", listed, parameters, *["–"] * 4
+        return entry.name, "–", listed, parameters, *["–"] * 5
     return (
         entry.name,
         f"{training.corpus} ({training.device}, {training.precision})",
         listed,
         parameters,
         *(f"{count:,}" for count in (training.steps, training.warm_start_steps, training.examples)),
+        f"{training.flops:.1e}" if training.flops else "–",
         f"{training.cpu_seconds / 3600:.2f}",
     )

@@ -1,8 +1,6 @@
 """Timing a method's training steps and its separations, with untrained weights, on noise."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -10,7 +8,7 @@ import torch
 
 from benchmarks.data import Example
 from benchmarks.devices import Placement
-from benchmarks.flops import loss_flops, separation_flops
+from benchmarks.flops import if_counted, loss_flops, separation_flops
 from benchmarks.inference import Sampler
 from benchmarks.paper import tables
 from benchmarks.settings import Recipe
@@ -36,7 +34,7 @@ def stages(recipe: Recipe) -> list[bool]:
 def measure_training(recipe: Recipe, warm_start: bool, device: str | None) -> list[Training]:
     """Time a stage's step, the plain step and the matmul in turns. Call in a fresh process."""
     if warm_start:
-        recipe = replace(recipe, model=recipe.model.for_warm_start())
+        recipe = recipe.for_warm_start()
     placement = Placement.choose(device, recipe.train.precision)
     step = _stepping(recipe, device)
     start_seconds = timed(lambda: [step() for _ in range(_START_STEPS)])
@@ -56,7 +54,7 @@ def measure_training(recipe: Recipe, warm_start: bool, device: str | None) -> li
         precision=placement.precision,
         batch_size=recipe.train.batch_size,
         example_seconds=recipe.data.train_seconds,
-        example_flops=_if_counted(loss_flops(recipe)),
+        example_flops=if_counted(loss_flops(recipe)),
         start_seconds=start_seconds,
         peak_bytes=peak,
         seconds=seconds,
@@ -88,7 +86,7 @@ def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
             nfe=nfe,
             precision=placement.precision,
             audio_seconds=audio_seconds,
-            flops=_if_counted(separation_flops(recipe, nfe, audio_seconds)),
+            flops=if_counted(separation_flops(recipe, nfe, audio_seconds)),
             peak_bytes=peak,
             seconds=seconds,
         )
@@ -116,7 +114,3 @@ def _stepping(recipe: Recipe, device: str | None) -> Callable[[], None]:
 def _noise(recipe: Recipe, size: int, seconds: float) -> torch.Tensor:
     shape = size, recipe.data.num_sources, round(seconds * recipe.data.sample_rate)
     return _LEVEL * torch.randn(shape, generator=torch.Generator().manual_seed(0))
-
-
-def _if_counted(flops: float) -> float | None:
-    return None if math.isnan(flops) else flops

@@ -1,15 +1,13 @@
 """The stored form of a speed benchmark. It keeps every repeat, and derives the figures."""
 
-import json
 from pathlib import Path
 from statistics import median
 from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from benchmarks.files import write_text
-from benchmarks.text import read_text
-from methods.errors import InputError
+from benchmarks.record_files import read_record
 
 FORMAT_VERSION = 1
 
@@ -169,19 +167,4 @@ def save_record(record: SpeedRecord, path: Path) -> None:
 
 def load_record(path: Path) -> SpeedRecord:
     """Read what `save_record` wrote."""
-    try:
-        fields = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}: not valid JSON ({error})") from None
-    version = fields.get("format_version") if isinstance(fields, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format version {version} is newer than this floss-bench reads "
-            f"({FORMAT_VERSION}); upgrade floss-bench"
-        )
-    try:
-        return SpeedRecord.model_validate(fields)
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(map(str, first["loc"])) or "top level"
-        raise InputError(f"{path}: not a speed record ({where}: {first['msg']})") from None
+    return read_record(path, SpeedRecord, "speed")

@@ -12,6 +12,7 @@ from accelerate import Accelerator
 from accelerate.utils import reduce
 from tqdm import tqdm
 
+from benchmarks.cost import duration
 from benchmarks.data import MixtureSet, TrainingStream
 from benchmarks.devices import Placement
 from benchmarks.inference import Sampler
@@ -93,7 +94,7 @@ class Loop:
             disable=None if main else True,
         )
         log = ScalarLog(self.stage.folder / "logs", progress.step + 1) if main else None
-        skipped_in_a_row = 0
+        skipped_in_a_row, started = 0, time.monotonic()
         for batch in bar:
             scalars = self.stepper.step(batch, self.stage.rate(progress.step))
             skipped_in_a_row = 0 if scalars else skipped_in_a_row + 1
@@ -106,7 +107,14 @@ class Loop:
             if progress.step % _LOG_EVERY and not ending:
                 scalars = {}
             if ending or progress.step % self.settings.validate_every == 0:
-                scalars["dev/si_sdri"] = self._validate(dev_set)
+                scalars["dev/si_sdri"] = score = self._validate(dev_set)
+                pace = (time.monotonic() - started) / (progress.step - remaining.start)
+                left = "" if ending else f"; {duration(pace * (last - progress.step))} to go"
+                if main:
+                    name = self.stage.folder.name
+                    logger.info(
+                        "%s: step %d, dev SI-SDRi %.2f dB%s", name, progress.step, score, left
+                    )
             if log and scalars:
                 log.add(progress.step, scalars)
             due = time.monotonic() - self._clocks[0] >= self.settings.checkpoint_seconds
@@ -132,11 +140,6 @@ class Loop:
         score = float(reduce(total.to(self.placement.device), "sum")) / len(dev_set)
         if math.isfinite(score):
             progress.dev_curve.append((progress.step, round(score, 3)))
-        if self.accelerator.is_main_process:
-            name = self.stage.folder.name
-            logger.info(
-                "%s: step %d, dev SI-SDRi %.2f dB at %d NFE", name, progress.step, score, nfe
-            )
         return score
 
     def _save(self) -> None:

@@ -12,16 +12,22 @@ from accelerate import Accelerator
 from accelerate.utils import DistributedDataParallelKwargs
 
 from benchmarks import checkpoints
-from benchmarks.cost import duration, step_seconds
 from benchmarks.data import Corpus
 from benchmarks.devices import Placement
 from benchmarks.files import digest_of, locked
+from benchmarks.flops import if_counted, training_flops
 from benchmarks.records import TrainingRecord
 from benchmarks.settings import Recipe, describe_differences
 from benchmarks.training.loop import Loop, Stage
 from benchmarks.training.state import check_resumable
 from methods.errors import InputError
 from methods.registry import get_method
+
+_AFTER_THE_WARM_START = (
+    "train.warm_start_fraction",
+    "train.second_stage_rate_factor",
+    "train.stored_dtype",
+)
 
 logger = logging.getLogger(__name__)
 
@@ -54,10 +60,8 @@ def fit(
     with _exclusive(out, accelerator):
         check_resumable(last.state_path, last.identity)
         if accelerator.is_main_process:
-            seconds = recipe.train.steps * step_seconds(recipe, placement)
-            cost = duration(seconds / accelerator.num_processes)
-            steps, hardware = recipe.train.steps, f"{placement.name} in {placement.precision}"
-            logger.info("%s: %d steps on %s, %s from the start", out, steps, hardware, cost)
+            hardware = f"{placement.name} in {placement.precision}"
+            logger.info("%s: %d steps on %s", out, recipe.train.steps, hardware)
         for stage in [] if last.state_path.exists() else warm_start:
             with _exclusive(stage.folder, accelerator, wait=True):
                 Loop(stage, seed, accelerator, placement).run(stream, dev_set)
@@ -70,6 +74,7 @@ def fit(
             steps=recipe.train.steps,
             warm_start_steps=recipe.train.warm_start_steps,
             examples=recipe.train.steps * recipe.train.batch_size,
+            flops=if_counted(training_flops(recipe)),
             seconds=round(state.progress.seconds, 1),
             cpu_seconds=round(state.progress.cpu_seconds, 1),
             device=f"{accelerator.num_processes} × {placement.name}",
@@ -89,9 +94,11 @@ def plan_stages(
     train = recipe.train
     if not train.warm_start_steps:
         return [Stage(recipe, range(train.steps), train.learning_rate, out, identity(recipe))]
-    warm = replace(recipe, model=recipe.model.for_warm_start())
-    folder = warm_starts / f"warm-start-{digest_of(identity(warm))[:10]}"
-    first = Stage(warm, range(train.warm_start_steps), train.learning_rate, folder, identity(warm))
+    warm = recipe.for_warm_start()
+    own = {name: v for name, v in identity(warm).items() if name not in _AFTER_THE_WARM_START}
+    own["train.steps"] = train.warm_start_steps
+    folder = warm_starts / f"warm-start-{digest_of(own)[:10]}"
+    first = Stage(warm, range(train.warm_start_steps), train.learning_rate, folder, own)
     rest = range(train.warm_start_steps, train.steps)
     rate = train.learning_rate * train.second_stage_rate_factor
     return [first, Stage(recipe, rest, rate, out, identity(recipe), first.state_path)]

@@ -8,6 +8,7 @@ from safetensors.torch import load_file, save_file
 
 from benchmarks import layout
 from benchmarks.checkpoints import Checkpoint
+from benchmarks.flops import training_flops
 from benchmarks.paper import table_rows
 from benchmarks.settings import resolve
 from methods import InputError
@@ -29,6 +30,7 @@ def test_a_checkpoint_carries_its_recipe(smoke_checkpoint):
     checkpoint = Checkpoint.open(smoke_checkpoint)
     assert checkpoint.recipe == resolve("floss", "3", "smoke")
     assert (checkpoint.training.steps, checkpoint.training.examples) == (4, 8)
+    assert checkpoint.training.flops == training_flops(checkpoint.recipe) > 0
     assert checkpoint.training.synthetic
 
 

@@ -103,6 +103,17 @@ def test_which_rows_share_a_warm_start(common, groups):
     assert sorted(map("".join, rows.values())) == groups
 
 
+def test_a_warm_start_does_not_depend_on_what_follows_it():
+    def folder(steps, fraction, factor):
+        names = "train.steps", "train.warm_start_fraction", "train.second_stage_rate_factor"
+        recipe = resolve(
+            "floss", overrides=dict(zip(names, (steps, fraction, factor), strict=True))
+        )
+        return plan_stages(recipe, 0, "corpus", Path("out"), Path())[0].folder
+
+    assert folder(100, 0.5, 0.5) == folder(200, 0.25, 0.1) != folder(200, 0.5, 0.5)
+
+
 def test_a_shared_warm_start_gives_the_weights_of_an_own_one():
     api.train("floss", variant="3", scale="smoke")
     shared = api.train("floss", variant="7", scale="smoke")
