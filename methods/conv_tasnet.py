@@ -54,6 +54,7 @@ class ConvTasNet(Predictive[ConvTasNetSettings]):
 
     label = "Conv-TasNet"
     settings_type = ConvTasNetSettings
+    network: ConvTasNetNetwork
     scales = {
         "smoke": {
             "model.frame": 512,

@@ -38,7 +38,7 @@ class AxisAttention(nn.Module):
         self.output = nn.Linear(width, width, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        projected = F.linear(features, torch.cat([each.weight for each in self.inputs]))
+        projected = F.linear(features, torch.cat([*self.inputs.parameters()]))
         query, key, value = projected.unflatten(-1, (3, self.heads, -1)).unbind(-3)
         mixed = attend(rotate(query, self.axis), rotate(key, self.axis), value, (self.axis,))
         output: Tensor = self.output(mixed.flatten(-2))
@@ -95,6 +95,7 @@ class MBLocoformer(Predictive[MBLocoformerSettings]):
 
     label = "MB-Locoformer"
     settings_type = MBLocoformerSettings
+    network: MBLocoformerNetwork
     scales = BAND_TRANSFORMER_SCALES
 
     def __init__(self, settings: MBLocoformerSettings, sample_rate: int, num_sources: int) -> None:

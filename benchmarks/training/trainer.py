@@ -55,6 +55,7 @@ def fit(
         logger.info("%s is already trained", path)
         return path
 
+    recipe.build()  # so that settings which make no network are refused before a folder is made
     accelerator, placement = _accelerator(recipe, device)
     *warm_start, last = plan_stages(recipe, seed, stream.digest, out, warm_starts or out)
     with _exclusive(out, accelerator):

@@ -24,6 +24,7 @@ class Floss(Method[FlossSettings]):
 
     label = "FLOSS"
     settings_type = FlossSettings
+    network: FlossNetwork
     default_nfe = 25
     default_variant = "3"
     variants = {

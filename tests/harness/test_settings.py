@@ -91,6 +91,7 @@ def test_bad_flags_get_one_line_that_names_the_cause(flags, message, command):
     assert status == 1
     assert message in error
     assert error.count("\n") == 1
+    assert not Path("runs").exists()
 
 
 def test_choices_of_sampler_and_execution_leave_the_training_the_same():

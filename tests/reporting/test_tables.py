@@ -101,13 +101,13 @@ def test_unequal_budgets_are_warned_of(results, build, steps):
 def test_the_page_states_how_each_system_was_made(results, build):
     changes = {"model.rank_tag": False, "train.warm_start_fraction": 0}
     for variant, level in ("3", 5), ("4", 4), ("5", 5):
-        training = {"warm_start_steps": 750}
+        training = {"warm_start_steps": 750, "flops": 2 * 10**13}
         results.add(variant=variant, level=level, training=training, departures=["a rank tag"])
     results.add(changed_settings=changes)
     page = read(build(), "README.md")
     assert list(rows(page.partition("## Systems")[2])[0].values()) == [
         *("floss (#3)", "speech (cpu, fp32)", "1"),
-        *("500,000", "1,000", "750", "4,000", "0.50"),
+        *("500,000", "1,000", "750", "4,000", "2.0e+13", "0.50"),
     ]
     assert "Departure 1: a rank tag." in page
     assert "With changes 1: model.rank_tag=false, train.warm_start_fraction=0." in page
