@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from methods.asteroid_import import import_asteroid
 from methods.layers.level import rms
 from methods.layers.spectral import Stft, squared_magnitude
+from methods.layers.tcn import TcnBlock
 from methods.predictive import Predictive
 from methods.settings import MethodSettings
 
@@ -39,13 +40,14 @@ class ConvTasNetNetwork(nn.Module):
             skip_chan=settings.bottleneck_channels,
             mask_act="sigmoid",
         )
+        self.masker.TCN = nn.ModuleList(map(TcnBlock, self.masker.TCN))
 
     def forward(self, mixture: Tensor) -> Tensor:
         """`(B, L)` to `(B, K, L)`."""
         level = rms(mixture)
         spectrum = self.stft(mixture / level)
         magnitude = squared_magnitude(spectrum) ** (self.compression / 2)
-        masks = self.masker(magnitude.mT.contiguous()).mT.to(mixture.dtype)
+        masks = self.masker(magnitude.mT).mT.to(mixture.dtype)
         return self.stft.inverse(masks * spectrum[:, None], mixture.shape[-1]) * level[:, None]
 
 

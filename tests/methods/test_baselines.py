@@ -8,6 +8,8 @@ import torch
 import methods
 from benchmarks.settings import resolve
 from methods import negative_si_sdr_pit
+from methods.asteroid_import import import_asteroid
+from methods.layers.tcn import TcnBlock
 
 
 def parameters(name, scale):
@@ -25,6 +27,18 @@ def test_paper_scale_sizes(name, count):
 @pytest.mark.parametrize("name", ["floss", "conv-tasnet", "mb-locoformer", "diffsep", "edsep"])
 def test_cpu_scale_sizes_are_alike(name):
     assert 450_000 < parameters(name, "cpu") < 1_000_000
+
+
+@pytest.mark.parametrize("dilation", [1, 4, 32])
+def test_our_tcn_block_is_asteroids(dilation):
+    torch.manual_seed(0)
+    convolutional = import_asteroid("masknn.convolutional")
+    theirs = convolutional.Conv1DBlock(6, 10, 5, 3, padding=dilation, dilation=dilation).double()
+    for weight in theirs.parameters():
+        weight.data.normal_()
+    ours, features = TcnBlock(theirs), torch.randn(2, 6, 20, dtype=torch.float64)
+    assert ours.state_dict().keys() == theirs.state_dict().keys()
+    torch.testing.assert_close(ours(features), theirs(features))
 
 
 @pytest.mark.parametrize("name", ["oracle-irm", "oracle-ibm"])
