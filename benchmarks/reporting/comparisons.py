@@ -65,7 +65,7 @@ def all_like_budgets(layout: Layout) -> bool:
 
 
 def clear_winners(study: Study, layout: Layout, metrics: Sequence[str]) -> dict[str, Entry]:
-    """For each metric, the run that beats every rival by more than the noise, if one does."""
+    """For each metric, the run that beats every rival at a like budget by more than the noise."""
     rivals: list[Entry] = []
     for entry in layout.entries:
         repeat = any(
@@ -79,7 +79,7 @@ def clear_winners(study: Study, layout: Layout, metrics: Sequence[str]) -> dict[
 
     def beats(first: Entry, second: Entry, metric: str) -> bool:
         lead = difference(first, second, metric, comparisons)
-        if lead is None or not lead.low > 0:
+        if lead is None or not lead.low > 0 or not like_budgets(first, second):
             return False
         return lead.widened(seed_margin(study, first, second, metric) or 0.0).low > 0
 

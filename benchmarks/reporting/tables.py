@@ -132,7 +132,8 @@ def _notes(layout: Layout, metrics: Sequence[str]) -> list[str]:
         f"The paper's figures are not measured here and come from another setting: "
         f"{paper.setting()}. Compare the order of the rows, not their level.",
         "± gives the 95% bootstrap interval over mixtures. Bold beats every other system in paired "
-        "tests. SI-SDR and its improvement are in dB, OVR is DNSMOS, and n/a was not measured.",
+        "tests, at a like training budget. SI-SDR and its improvement are in dB, OVR is DNSMOS, "
+        "and n/a was not measured.",
         layout.table.note,
     ]
     if not all_like_budgets(layout):

@@ -92,3 +92,12 @@ def test_rows_in_the_papers_order_correlate_perfectly(results):
     assert rank_correlation(study.layouts[0], "si_sdr") == (pytest.approx(1), 9)
     assert rank_correlation(study.layouts[0], "polqa") is None
     assert rank_correlation(study.layouts[1], "si_sdr") is None
+
+
+@pytest.mark.parametrize("steps", [1000, 200])
+def test_rows_with_unlike_budgets_are_not_ranked(results, steps):
+    for level, variant in enumerate("123"):
+        results.add(variant=variant, level=level)
+    results.add(variant="4", training={"steps": steps})
+    (study,) = find_studies(results.folder)
+    assert (rank_correlation(study.layouts[0], "si_sdr") is None) == (steps == 200)

@@ -93,9 +93,11 @@ def test_synthetic_data_is_labelled_in_every_file(results, build):
 
 @pytest.mark.parametrize("steps", [1000, 200])
 def test_unequal_budgets_are_warned_of(results, build, steps):
-    results.add()
+    results.add(level=9)
     results.add(variant="4", training={"steps": steps})
-    assert ("unequal training budgets (200 to 1,000" in build().tables[1]) == (steps == 200)
+    table = build().tables[1]
+    assert ("unequal training budgets (200 to 1,000" in table) == (steps == 200)
+    assert ("**" in table) == (steps == 1000)
 
 
 def test_the_page_states_how_each_system_was_made(results, build):
