@@ -12,7 +12,12 @@ from methods.diffusion.samplers import Denoiser
 from methods.diffusion.sde import MixingSde, apply
 from methods.diffusion.settings import SCALES, DiffusionSettings
 from methods.layers.level import rms
-from methods.permutations import best_permutation, pairwise_squared_error, reorder
+from methods.permutations import (
+    best_permutation,
+    negative_si_sdr_pit,
+    pairwise_squared_error,
+    reorder,
+)
 from methods.randomness import Randomness
 
 SettingsT = TypeVar("SettingsT", bound=DiffusionSettings)
@@ -70,6 +75,8 @@ class DiffusionMethod(Method[SettingsT]):
         mean = apply(self.sde.decay(t), sources)
         center = torch.where(at_start[:, None, None], mixture[:, None] / self.num_sources, mean)
         estimate = self.denoise(center + self._noise(t, mixture, random), t, mixture)
+        if self.settings.loss == "si_sdr":
+            return negative_si_sdr_pit(apply(1 / self.sde.decay(t), estimate), sources)
 
         weight = 1 / self.error_scale(t)
         cost = pairwise_squared_error(apply(weight, estimate), apply(weight, mean))

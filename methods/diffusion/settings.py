@@ -46,6 +46,9 @@ class DiffusionSettings(UNetSettings):
     start_probability: float = Field(
         0.1, ge=0, le=1, description="Share of the examples drawn as sampling starts, at t = 1."
     )
+    loss: Literal["squared_error", "si_sdr"] = Field(
+        "squared_error", description="The published loss, or that of the warm start."
+    )
 
     frame: int = Field(510, ge=4, description="STFT frame in samples.")
     hop: PositiveInt = Field(128, description="STFT hop in samples.")
@@ -58,7 +61,13 @@ class DiffusionSettings(UNetSettings):
             raise ValueError(f"sigma_max {self.sigma_max} must exceed sigma_min {self.sigma_min}")
         if self.hop > self.frame // 2:
             raise ValueError(f"hop {self.hop} must be at most half of frame {self.frame}")
+        if self.loss == "si_sdr" and self.start_probability < 1:
+            raise ValueError("the si_sdr loss is for t = 1 alone: start_probability must be 1")
         return self
+
+    def for_warm_start(self) -> Self:
+        """Train the first estimate of the sources as a one-step separator would be trained."""
+        return self.model_copy(update={"start_probability": 1.0, "loss": "si_sdr"})
 
     def departures(self) -> list[str]:
         changed = {

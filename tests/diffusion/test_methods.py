@@ -100,6 +100,16 @@ def test_an_impossible_nfe_is_refused(kind, nfe, hint):
 
 
 @both_methods
+def test_the_warm_start_scores_the_first_estimate_of_the_sources(kind):
+    method = kind(build(kind, output="spectrum").settings.for_warm_start(), 16000, 2)
+    mixture, sources = example(4)
+    install_oracle(method, sources)
+    assert method.loss(mixture, sources, Randomness(range(4))).max() < -60
+    with pytest.raises(ValidationError, match="start_probability must be 1"):
+        build(kind, loss="si_sdr")
+
+
+@both_methods
 @pytest.mark.parametrize("num_sources", [2, 3])
 def test_at_the_start_the_oracle_has_no_loss_in_any_order(kind, num_sources):
     method = build(kind, num_sources=num_sources, output="spectrum", start_probability=1)
