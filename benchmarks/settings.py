@@ -145,6 +145,7 @@ def resolve(
     settings = {
         **_scale_settings(scale),
         **method_type.scales.get(scale, {}),
+        **method_type.scales.get(f"{scale}/{variant}", {}),
         **({} if variant is None else method_type.variants[variant].overrides),
         **(overrides or {}),
     }

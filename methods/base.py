@@ -21,6 +21,7 @@ class Method(nn.Module, Generic[SettingsT]):
         label: The name that tables show.
         settings_type: The class of the `model.*` settings.
         scales: Overrides for `smoke`, `cpu` and `paper`; a missing scale changes nothing.
+            Those under `SCALE/VARIANT` apply on top, to that variant alone.
         variants: The variants by name.
         default_variant: The variant to use when none is asked for.
         default_nfe: The network evaluations to ask of `separate` when the user names none.

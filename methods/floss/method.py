@@ -18,6 +18,19 @@ from methods.settings import Variant
 
 _AIDS = {"model.rank_tag": True, "model.cancel_noise": True, "model.mixture_injection": True}
 
+# The shipped checkpoints of these rows have had a shorter training than row 3's. A recipe must
+# describe its checkpoint, so a row leaves this list when it is trained in full.
+_SHORT_ROWS = "123456789"
+_SHORT_RECIPE = {
+    "model.common_warm_start": True,
+    "data.train_seconds": 1.5,
+    "train.steps": 7000,
+    "train.learning_rate": 3e-3,
+    "train.weight_decay": 0.01,
+    "train.warm_start_fraction": 0.93,
+    "train.second_stage_rate_factor": 0.5,
+}
+
 
 class Floss(Method[FlossSettings]):
     """Source Separation by Flow Matching (Scheibler, Hershey, Doucet and Li, 2025)."""
@@ -52,11 +65,16 @@ class Floss(Method[FlossSettings]):
             **_AIDS,
             "model.bsja_kernel": (3, 1),
             "model.tspa_kernel": (1, 1),
-            "model.common_warm_start": True,
-            "train.steps": 7000,
-            "train.warm_start_fraction": 0.93,
+            "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
+            "train.steps": 15_000,
+            "train.learning_rate": 2e-3,
+            "train.weight_decay": 0.05,
+            "train.warm_start_fraction": 0.85,
+            "train.second_stage_rate_factor": 0.25,
+            "train.validate_every": 1000,
             "train.validation_nfe": 1,
         },
+        **{f"cpu/{row}": _SHORT_RECIPE for row in _SHORT_ROWS},
     }
 
     def __init__(self, settings: FlossSettings, sample_rate: int, num_sources: int) -> None:

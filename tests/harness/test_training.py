@@ -96,7 +96,7 @@ def test_two_processes_match_one(spawn):
 def test_which_rows_share_a_warm_start(common, groups):
     rows = defaultdict(list)
     for row in "123456789":
-        recipe = resolve("floss", row, overrides={"model.common_warm_start": common})
+        recipe = resolve("floss", row, "smoke", {"model.common_warm_start": common})
         first, second = plan_stages(recipe, 0, "corpus", Path(row), Path())
         assert (first.steps.start, first.steps.stop) == (0, second.steps.start)
         rows[first.folder].append(row)
