@@ -109,6 +109,15 @@ def test_the_warm_start_scores_the_first_estimate_of_the_sources(kind):
         build(kind, loss="si_sdr")
 
 
+def test_with_masks_the_two_methods_have_one_warm_start():
+    gradients = []
+    for kind in (DiffSep, EDSep):
+        method = build(kind, "cpu", loss="si_sdr", start_probability=1)
+        method.loss(*example(), Randomness(range(2))).sum().backward()
+        gradients.append({name: each.grad for name, each in method.named_parameters()})
+    torch.testing.assert_close(*gradients, rtol=0, atol=0)
+
+
 @both_methods
 @pytest.mark.parametrize("num_sources", [2, 3])
 def test_at_the_start_the_oracle_has_no_loss_in_any_order(kind, num_sources):
