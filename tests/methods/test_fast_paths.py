@@ -20,8 +20,12 @@ def fresh_compiler():
 
 def loss_and_gradient(method, sources):
     loss = method(sources.sum(1), sources, Randomness([0, 1])).mean()
+    # A weight that the loss never reaches has no gradient when eager, and a zero one when compiled.
+    weights = [weight for weight in method.parameters() if weight.requires_grad]
+    for weight in weights:
+        weight.grad = torch.zeros_like(weight)
     loss.backward()
-    return loss, torch.cat([p.grad.flatten() for p in method.parameters() if p.grad is not None])
+    return loss, torch.cat([weight.grad.flatten() for weight in weights])
 
 
 def assert_same_training(changed, plain, sources):
