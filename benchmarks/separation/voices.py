@@ -33,7 +33,8 @@ def describe(sources: np.ndarray, rate: int) -> Voices:
     """Describe sources `(K, n)` that are scaled so that the recording's speech has unit power.
 
     A frame counts for a source as far as it is loud, periodic and stronger there than in the
-    others, which leaves out noise and most leaks.
+    others, which leaves out noise and most leaks. A source counts as far as it is a voice of its
+    own.
     """
     sources = resample(sources, rate, _RATE)
     sources = np.pad(sources, ((0, 0), (0, max(_FRAME - sources.shape[1], 0))))
@@ -42,6 +43,7 @@ def describe(sources: np.ndarray, rate: int) -> Voices:
     power = np.square(frames).mean(axis=2) + 1e-12
 
     weights = loudness(power) * _voicing(magnitudes) * (power / power.sum(axis=0)) ** 2
+    weights *= _independence(sources)[:, None]
     total = weights.sum(axis=1)
     profiles = np.einsum("kt,ktd->kd", weights, _cepstra(magnitudes)) / (total[:, None] + 1e-9)
     return Voices(profiles, total * _HOP / _RATE)
@@ -50,6 +52,20 @@ def describe(sources: np.ndarray, rate: int) -> Voices:
 def loudness(power: np.ndarray) -> np.ndarray:
     """Near 1 for speech and near 0 for a pause, from a power relative to that of speech."""
     return power / (power + 10 ** (_PAUSE_DB / 10))
+
+
+def _independence(sources: np.ndarray) -> np.ndarray:
+    """From 0 to 1 for each source `(K,)`: low if it is weak, or correlates with a stronger one.
+
+    A model that hears one voice leaves part of it in the other sources. Taken for a second
+    speaker, that part would claim the row that the real second speaker needs.
+    """
+    products = sources @ sources.T
+    energy = np.diag(products) + 1e-9
+    correlation = products / np.sqrt(np.outer(energy, energy))
+    shared = np.where(energy[:, None] < energy, correlation, 0).max(axis=1)
+    independence: np.ndarray = (1 - shared) ** 2 * (energy / energy.max()) ** 0.25
+    return independence
 
 
 def _voicing(magnitudes: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy import signal
 from benchmarks.separation.chunks import join, split
 from benchmarks.separation.ordering import LOOKAHEAD_CHUNKS, keep_order
 from benchmarks.separation.separator import chunk_sizes
+from benchmarks.separation.voices import describe
 
 RATE = 8000
 SIZE, OVERLAP = chunk_sizes(RATE)
@@ -67,6 +68,17 @@ def test_each_voice_stays_in_one_row(scripts):
 @pytest.mark.parametrize("name", ["one voice with pauses", "a pause for both", "turns with pauses"])
 def test_so_it_does_when_the_estimates_leak_and_hiss(name):
     assert worst_error(*stitched(talk(*SCRIPTS[name]), leak=0.2, noise=0.002)) < 0.02
+
+
+def test_what_a_model_splits_off_a_lone_voice_counts_for_less_than_a_second_speaker():
+    voice, other = talk("aaaa", "bbbb")
+    share = np.repeat([0.1, 0.1, 0.1, 0.7], RATE).astype(np.float32)
+    voice *= 10
+    split_off = describe(np.array([(1 - share) * voice, share * voice]), RATE).seconds
+    as_strong = describe(np.array([(1 - share) * voice, share * 10 * other]), RATE).seconds
+    correlation = (3 * 0.9 * 0.1 + 0.3 * 0.7) / np.sqrt((3 * 0.81 + 0.09) * (3 * 0.01 + 0.49))
+    assert split_off[1] / as_strong[1] == pytest.approx((1 - correlation) ** 2, rel=0.05)
+    assert split_off[0] == pytest.approx(as_strong[0], rel=0.01)
 
 
 @pytest.mark.parametrize("count", [3, 5])
