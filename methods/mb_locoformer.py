@@ -96,7 +96,17 @@ class MBLocoformer(Predictive[MBLocoformerSettings]):
     label = "MB-Locoformer"
     settings_type = MBLocoformerSettings
     network: MBLocoformerNetwork
-    scales = BAND_TRANSFORMER_SCALES
+    scales = {
+        **BAND_TRANSFORMER_SCALES,
+        "cpu": {
+            **BAND_TRANSFORMER_SCALES["cpu"],
+            "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
+            "train.steps": 35_000,
+            "train.learning_rate": 2e-3,
+            "train.weight_decay": 0.05,
+            "train.validate_every": 2500,
+        },
+    }
 
     def __init__(self, settings: MBLocoformerSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__(settings, sample_rate, num_sources)

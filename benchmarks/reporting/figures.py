@@ -110,11 +110,12 @@ def _against_dnsmos(study: Study, axes: Axes) -> None:
     if len(entries) > 1:
         _systems(study, axes, entries, lambda entry: entry.means["dnsmos_ovr"].value, "si_sdr")
         axes.set(xlabel="DNSMOS OVR (small numbers give the NFE)", ylabel="SI-SDR (dB)")
-        for entry in entries:
+        for index, entry in enumerate(entries):
             joined = sum(other.name == entry.name for other in entries) > 1
             if joined and entry in study.filled.values():
                 point = entry.means["dnsmos_ovr"].value, entry.means["si_sdr"].value
-                axes.annotate(f"{entry.nfe:g}", point, (5, 3), textcoords="offset points", size=7)
+                offset = (5, 4) if index % 2 else (-9, 4)  # neighbours can all but coincide
+                axes.annotate(f"{entry.nfe:g}", point, offset, textcoords="offset points", size=7)
 
 
 def _against_input_snr(study: Study, axes: Axes) -> None:

@@ -20,7 +20,7 @@ _AIDS = {"model.rank_tag": True, "model.cancel_noise": True, "model.mixture_inje
 
 # The shipped checkpoints of these rows have had a shorter training than row 3's. A recipe must
 # describe its checkpoint, so a row leaves this list when it is trained in full.
-_SHORT_ROWS = "123456789"
+_SHORT_ROWS = "12456789"
 _SHORT_RECIPE = {
     "model.common_warm_start": True,
     "data.train_seconds": 1.5,
@@ -66,7 +66,7 @@ class Floss(Method[FlossSettings]):
             "model.bsja_kernel": (3, 1),
             "model.tspa_kernel": (1, 1),
             "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
-            "train.steps": 15_000,
+            "train.steps": 24_000,
             "train.learning_rate": 2e-3,
             "train.weight_decay": 0.05,
             "train.warm_start_fraction": 0.85,
