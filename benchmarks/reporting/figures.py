@@ -110,11 +110,11 @@ def _against_dnsmos(study: Study, axes: Axes) -> None:
     if len(entries) > 1:
         _systems(study, axes, entries, lambda entry: entry.means["dnsmos_ovr"].value, "si_sdr")
         axes.set(xlabel="DNSMOS OVR (small numbers give the NFE)", ylabel="SI-SDR (dB)")
-        for index, entry in enumerate(entries):
-            joined = sum(other.name == entry.name for other in entries) > 1
-            if joined and entry in study.filled.values():
+        for entry in entries:
+            line = [one.means["dnsmos_ovr"].value for one in entries if one.name == entry.name]
+            if len(line) > 1 and entry in study.filled.values():
                 point = entry.means["dnsmos_ovr"].value, entry.means["si_sdr"].value
-                offset = (5, 4) if index % 2 else (-9, 4)  # neighbours can all but coincide
+                offset = (5, 4) if point[0] == max(line) else (-9, 4)  # apart, if points are not
                 axes.annotate(f"{entry.nfe:g}", point, offset, textcoords="offset points", size=7)
 
 
