@@ -100,10 +100,7 @@ class MBLocoformer(Predictive[MBLocoformerSettings]):
         **BAND_TRANSFORMER_SCALES,
         "cpu": {
             **BAND_TRANSFORMER_SCALES["cpu"],
-            "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
             "train.steps": 35_000,
-            "train.learning_rate": 2e-3,
-            "train.weight_decay": 0.05,
             "train.validate_every": 2500,
         },
     }

@@ -65,10 +65,7 @@ class Floss(Method[FlossSettings]):
             **_AIDS,
             "model.bsja_kernel": (3, 1),
             "model.tspa_kernel": (1, 1),
-            "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
             "train.steps": 24_000,
-            "train.learning_rate": 2e-3,
-            "train.weight_decay": 0.05,
             "train.warm_start_fraction": 0.85,
             "train.second_stage_rate_factor": 0.25,
             "train.validate_every": 1000,

@@ -51,5 +51,14 @@ BAND_TRANSFORMER_SCALES: dict[str, Overrides] = {
         "model.depth": 1,
         "model.ffn_width": 16,
     },
-    "cpu": {**_SMALL, "model.bands": 4, "model.width": 64, "model.depth": 2, "model.ffn_width": 96},
+    "cpu": {
+        **_SMALL,
+        "model.bands": 4,
+        "model.width": 64,
+        "model.depth": 2,
+        "model.ffn_width": 96,
+        "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
+        "train.learning_rate": 2e-3,
+        "train.weight_decay": 0.05,
+    },
 }
