@@ -1,9 +1,11 @@
+import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from safetensors import safe_open
 
 import benchmarks
 from benchmarks import api, cli
@@ -46,6 +48,19 @@ def spawn():
         process.kill()
         process.wait()
         process.stdout.close()
+
+
+@pytest.fixture
+def saved_step():
+    """The step of a training state, which a running training may be replacing; 0 if it has none."""
+
+    def saved_step(state):
+        if not state.exists():
+            return 0
+        with safe_open(state, "numpy") as file:  # "pt" opens the path twice, and can get two files
+            return json.loads(file.metadata()["floss-bench"])["progress"]["step"]
+
+    return saved_step
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import pytest
-from safetensors import safe_open
 from safetensors.torch import load_file
 
 from benchmarks import api, systems
@@ -84,17 +83,12 @@ def test_seven_mixtures_on_two_ranks_are_scored_as_on_one(two_ranks, smoke_check
     assert sorted(names) == sorted(one.scores["mixture"].unique())
 
 
-def test_a_killed_training_on_two_ranks_ends_as_an_unbroken_one(two_ranks):
+def test_a_killed_training_on_two_ranks_ends_as_an_unbroken_one(two_ranks, saved_step):
     line = "train --method mb-locoformer --scale smoke --steps 30 --out"
     state = Path("broken/state.safetensors")
-
-    def saved_step():
-        with safe_open(state, "pt") as file:
-            return json.loads(file.metadata()["floss-bench"])["progress"]["step"]
-
     often = "--set", "train.checkpoint_seconds=0"
-    kill_when(two_ranks(f"{line} broken", *often), lambda: state.exists() and saved_step() >= 3)
-    assert saved_step() < 30
+    kill_when(two_ranks(f"{line} broken", *often), lambda: saved_step(state) >= 3)
+    assert saved_step(state) < 30
     for name in ("broken", "unbroken"):
         finish(two_ranks(f"{line} {name}"))
     broken, unbroken = (load_file(f"{name}/model.safetensors") for name in ("broken", "unbroken"))

@@ -1,4 +1,3 @@
-import json
 import math
 import shutil
 import socket
@@ -8,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from safetensors import safe_open
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -29,13 +27,6 @@ def flat_weights(path):
     return torch.cat([tensor.flatten() for _, tensor in sorted(load_file(path).items())])
 
 
-def saved_step(state):
-    if not state.exists():
-        return 0
-    with safe_open(state, "pt") as file:
-        return json.loads(file.metadata()["floss-bench"])["progress"]["step"]
-
-
 def kill_when(process, reached):
     while not reached():
         assert process.poll() is None, process.stdout.read()
@@ -44,7 +35,7 @@ def kill_when(process, reached):
     process.wait()
 
 
-def test_a_training_killed_in_each_stage_ends_as_an_unbroken_one(spawn):
+def test_a_training_killed_in_each_stage_ends_as_an_unbroken_one(spawn, saved_step):
     line = "benchmarks.train --method floss --scale smoke --steps 80 --out"
     often = "--set", "train.checkpoint_seconds=0"
 
@@ -208,7 +199,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_logged(monkeypatch, caplog):
     assert caplog.text.count("skipped") == 1
 
 
-def test_many_such_steps_stop_the_run_at_its_last_good_state(monkeypatch):
+def test_many_such_steps_stop_the_run_at_its_last_good_state(monkeypatch, saved_step):
     poison(monkeypatch, range(4, 100))
     often = {"train.checkpoint_seconds": 0}
     with pytest.raises(InputError, match="20 steps in a row"):
