@@ -1,10 +1,9 @@
 """The runs that a study consists of."""
 
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from benchmarks.files import ASSETS
+from benchmarks.controls import read_controls
 from benchmarks.paper import table_rows
 from benchmarks.settings import Recipe, resolve
 from methods.settings import Overrides
@@ -30,11 +29,10 @@ def study_rows(
     listed += [(method, None, 0) for table in tables for method in EXTRA_ROWS.get(table, ())]
     rows = [Row(resolve(method, variant, scale, settings), nfe) for method, variant, nfe in listed]
     if controls:
-        text = (ASSETS / "controls.toml").read_text(encoding="utf-8")
         rows += [
-            Row(row.recipe.overridden(control.get("settings", {})), row.nfe, control.get("seed", 0))
-            for control in tomllib.loads(text)["controls"]
+            Row(row.recipe.overridden(control.settings), row.nfe, control.seed)
+            for control in read_controls()
             for row in rows
-            if (row.recipe.method, row.recipe.variant) == (control["method"], control["variant"])
+            if (row.recipe.method, row.recipe.variant) == (control.method, control.variant)
         ]
     return list(dict.fromkeys(rows))

@@ -2,10 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 
-from benchmarks.reporting.entries import Entry
+from benchmarks.reporting.entries import Entry, seed_repeats
 from benchmarks.reporting.intervals import Interval, paired_interval, t_margin
 from benchmarks.reporting.layouts import Layout, Line
 from benchmarks.reporting.studies import Study
@@ -19,18 +19,16 @@ def difference(first: Entry, second: Entry, metric: str, comparisons: int) -> In
     return paired_interval(first.scores[metric], second.scores[metric], comparisons)
 
 
-def seed_repeats(study: Study, entry: Entry, metric: str) -> dict[int, Entry]:
-    """One run of the same recipe and training data for each training seed."""
-    repeats: dict[int, Entry] = {}
-    for other in [entry, *study.entries]:
-        if other.recipe == entry.recipe and metric in other.means and _same_training(entry, other):
-            repeats.setdefault(other.training_seed, other)
-    return repeats
+def seed_means(study: Study, entry: Entry, metric: str) -> dict[int, float]:
+    """The finite means of a run and of its repeats, by training seed."""
+    repeats = seed_repeats(entry, (run for run in study.entries if metric in run.means))
+    means = {seed: run.means[metric].value for seed, run in repeats.items() if metric in run.means}
+    return {seed: mean for seed, mean in means.items() if math.isfinite(mean)}
 
 
 def seed_margin(study: Study, first: Entry, second: Entry, metric: str) -> float | None:
     """How far other training seeds might move `first - second`, at 95%. None if unmeasured."""
-    own = [_means(seed_repeats(study, entry, metric), metric) for entry in (first, second)]
+    own = [seed_means(study, entry, metric) for entry in (first, second)]
     both = sorted(own[0].keys() & own[1].keys())
     digest = first.system.checkpoint_digest
     if len(both) > 1 and digest is not None and digest == second.system.checkpoint_digest:
@@ -38,7 +36,7 @@ def seed_margin(study: Study, first: Entry, second: Entry, metric: str) -> float
         spread = statistics.stdev(own[0][seed] - own[1][seed] for seed in both)
         return t_margin(spread, len(both) - 1)
 
-    every = [_means(seed_repeats(study, entry, metric), metric) for entry in study.filled.values()]
+    every = [seed_means(study, entry, metric) for entry in study.filled.values()]
     repeated = [means for means in [*own, *every] if len(means) > 1]
     if not repeated:
         return None
@@ -109,15 +107,3 @@ def from_reference(
         (line, {m: d for m in names if (d := difference(entry, reference, m, comparisons))})
         for line, entry, names in shared
     ]
-
-
-def _means(repeats: Mapping[int, Entry], metric: str) -> dict[int, float]:
-    means = {seed: entry.means[metric].value for seed, entry in repeats.items()}
-    return {seed: mean for seed, mean in means.items() if math.isfinite(mean)}
-
-
-def _same_training(first: Entry, second: Entry) -> bool:
-    one, other = first.system.training, second.system.training
-    if one is None or other is None:
-        return False
-    return one.corpus_digest == other.corpus_digest and like_budgets(first, second)

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from benchmarks.controls import read_controls
 from benchmarks.records import SystemRecord
 from benchmarks.reporting.intervals import Interval, mean_interval
 from benchmarks.results import FLOORS, KEYS, Run, filled_scores
@@ -57,6 +58,10 @@ class Entry:
     @cached_property
     def settings(self) -> Changes:
         return _assignments(self.system.settings) | self.changes
+
+    def has_just(self, changes: Changes) -> bool:
+        """Whether it has these settings and no other change. Some may be its method's defaults."""
+        return self.changes <= changes <= self.settings
 
     @property
     def recipe(self) -> tuple[str, str | None, int | None, Changes]:
@@ -107,9 +112,16 @@ def name_runs(runs: Sequence[Run], results: Path) -> list[Entry]:
     """An entry for each run, with seed 0 first, then by seed and by folder."""
     entries = [Entry(run, run.folder.relative_to(results).as_posix()) for run in runs]
     entries.sort(key=lambda entry: ([(seed != 0, seed) for seed in entry.seeds], entry.path))
+    controls = {
+        (control.method, control.variant, _assignments(control.settings)): control.name
+        for control in read_controls()
+    }
     long_changes: dict[Changes, str] = {}
     for entry in entries:
         entry.changes_name = spell(entry.changes)
+        for (method, variant, changes), name in controls.items():
+            if entry.changes and entry.recipe[:2] == (method, variant) and entry.has_just(changes):
+                entry.changes_name = name
         if len(entry.changes_name) > _LONGEST_INLINE_CHANGES:
             short = f"changes {len(long_changes) + 1}"
             entry.changes_name = long_changes.setdefault(entry.changes, short)
@@ -125,6 +137,20 @@ def name_runs(runs: Sequence[Run], results: Path) -> list[Entry]:
     for entry in [entry for entry in entries if counts[entry.full_name] > 1]:
         entry.details.append(f"in {entry.path}")
     return entries
+
+
+def seed_repeats(entry: Entry, entries: Iterable[Entry]) -> dict[int, Entry]:
+    """For each training seed, the first run with `entry`'s recipe, training data and budget."""
+
+    def training_of(run: Entry) -> tuple[str, int, int] | None:
+        training = run.system.training
+        return (training.corpus_digest, training.steps, training.examples) if training else None
+
+    repeats = {entry.training_seed: entry}
+    for other in entries:
+        if other.recipe == entry.recipe and training_of(other) == training_of(entry):
+            repeats.setdefault(other.training_seed, other)
+    return repeats
 
 
 def spell(changes: Changes) -> str:

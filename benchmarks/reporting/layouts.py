@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from benchmarks import paper
-from benchmarks.reporting.entries import Changes, Entry
+from benchmarks.reporting.entries import Changes, Entry, seed_repeats
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,10 @@ class Layout:
 
 
 def lay_out(entries: Sequence[Entry]) -> list[Layout]:
-    """Fill both tables. Every run that fills no row becomes a further line of the last one."""
+    """Fill both tables. A run that neither fills nor repeats a row is added to the last."""
     *others, last = layouts = [_fill(table, entries) for table in paper.tables()]
-    placed = {entry for layout in layouts for entry in layout.entries}
+    filled = {entry for layout in layouts for entry in layout.entries}
+    placed = {repeat for entry in filled for repeat in seed_repeats(entry, entries).values()}
     further = sorted(
         (entry for entry in entries if entry not in placed),
         key=lambda entry: (entry.system.kind == "oracle", entry.title, -(entry.nfe or 0)),
@@ -55,7 +56,7 @@ def _fill(table: paper.Table, entries: Sequence[Entry]) -> Layout:
     shared = _shared_changes([runs for runs in candidates if runs])
     lines = []
     for row, runs in zip(table.rows, candidates, strict=True):
-        entry = next((entry for entry in runs if _has_just(entry, shared)), None)
+        entry = next((entry for entry in runs if entry.has_just(shared)), None)
         first = row.cells[0]
         if entry:
             # A method's own label may say more than the paper's: that it is a reconstruction, say.
@@ -76,15 +77,10 @@ def _shared_changes(candidates: Sequence[Sequence[Entry]]) -> Changes:
         }
 
     def preference(changes: Changes) -> tuple[int, int, list[str]]:
-        filled = sum(any(_has_just(entry, changes) for entry in runs) for runs in candidates)
+        filled = sum(any(entry.has_just(changes) for entry in runs) for runs in candidates)
         return -filled, len(changes), sorted(changes)
 
     return min(options, key=preference)
-
-
-def _has_just(entry: Entry, changes: Changes) -> bool:
-    # What is a change for one method may be another's default, which is then not among its changes.
-    return entry.changes <= changes <= entry.settings
 
 
 def _matches(entry: Entry, row: paper.Row) -> bool:

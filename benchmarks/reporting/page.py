@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from benchmarks.reporting import claims
 from benchmarks.reporting.claims import Verdict
-from benchmarks.reporting.comparisons import from_reference, seed_repeats
-from benchmarks.reporting.entries import Entry, spell
+from benchmarks.reporting.comparisons import from_reference, seed_means
+from benchmarks.reporting.entries import Entry, seed_repeats, spell
 from benchmarks.reporting.figures import FIGURES
 from benchmarks.reporting.intervals import Interval
 from benchmarks.reporting.layouts import Layout
@@ -35,6 +35,7 @@ def readme(
     grids = [
         *tables,
         _claims(study, verdicts),
+        _seeds(study),
         _rank_correlations(study),
         *(_differences(study, layout) for layout in study.layouts),
         _systems(study),
@@ -91,20 +92,42 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
 
 
 def _seed_notes(study: Study) -> list[str]:
-    notes = []
-    for entry in dict.fromkeys(study.filled.values()):
-        means = [run.means["si_sdr"].value for run in seed_repeats(study, entry, "si_sdr").values()]
-        if len(means) > 1:
-            notes.append(
-                f"Seed noise of {entry.full_name}: over {len(means)} training seeds, SI-SDR has a "
-                f"standard deviation of {statistics.stdev(means):.2f} dB."
-            )
-    if notes:
-        return [*notes, "A row that was trained once is taken to be as noisy as the noisiest."]
+    if _repeated(study):
+        return ["A row that was trained once is taken to be as noisy as the noisiest repeated row."]
     return [
         "Seed noise is unmeasured: no row was trained with a second seed. The intervals, and any "
         "bold figures, describe these checkpoints and not the methods."
     ]
+
+
+def _repeated(study: Study) -> dict[Entry, dict[int, Entry]]:
+    """The rows that were trained more than once, with their runs by training seed."""
+    every = {entry: seed_repeats(entry, study.entries) for entry in study.filled.values()}
+    return {entry: repeats for entry, repeats in every.items() if len(repeats) > 1}
+
+
+def _seeds(study: Study) -> Grid:
+    repeated = _repeated(study)
+    runs = [run for repeats in repeated.values() for run in repeats.values()]
+    metrics = [name for name in HEADINGS if any(name in run.means for run in runs)]
+    rows = []
+    for entry, repeats in repeated.items():
+        means = {name: seed_means(study, entry, name) for name in metrics}
+        for seed in sorted(repeats):
+            cells = [figure(of[seed], name) if seed in of else "n/a" for name, of in means.items()]
+            rows.append([entry.full_name, str(seed), *cells])
+        spreads = [
+            figure(statistics.stdev(of.values()), name) if len(of) > 1 else "n/a"
+            for name, of in means.items()
+        ]
+        rows.append(["", "standard deviation", *spreads])
+    return Grid(
+        title="Seed noise",
+        caption=f"Trainings that differ in their seed alone: {study.caption}.",
+        headings=["System", "Training seed", *(HEADINGS[name] for name in metrics)],
+        rows=rows,
+        text_columns=2,
+    )
 
 
 def _warm_start_notes(study: Study) -> list[str]:

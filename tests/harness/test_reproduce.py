@@ -98,7 +98,9 @@ def test_the_controls_stand_beside_their_row(monkeypatch):
     systems = [api.load_run(folder).record.system for folder in Path("results").glob("*/*")]
     found = sorted((each.training.seed, bool(each.changed_settings)) for each in systems)
     assert found == [(0, False), (0, True), (1, False), (2, False)]
-    assert "over 3 training seeds" in Path("reports/demo-smoke/README.md").read_text()
+    page = Path("reports/demo-smoke/README.md").read_text(encoding="utf-8")
+    assert "## Seed noise" in page
+    assert "FLOSS (#3), no aids" in page
 
 
 def test_the_control_with_no_aids_has_none():

@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.jobs.rows import study_rows
 from benchmarks.reporting.studies import find_studies
 
 OTHER = {"digest": "b" * 64}
@@ -49,7 +50,7 @@ def test_a_study_is_one_plain_folder(results, name, folder):
 
 
 def test_seed_zero_fills_the_row_and_every_other_run_is_told_apart(results):
-    results.add(training={"seed": 1}, level=9)
+    results.add(training={"seed": 1, "steps": 10}, level=9)
     results.add(seed=2, level=9)
     results.add(changed_settings=SHORT, level=9)
     results.add()
@@ -67,6 +68,21 @@ def test_seed_zero_fills_the_row_and_every_other_run_is_told_apart(results):
         ("theirs (external)", "–"),
         ("irm (oracle)", "–"),
     ]
+
+
+def test_a_repeat_of_a_row_with_another_training_seed_is_no_further_row(results):
+    results.add()
+    results.add(training={"seed": 1})
+    results.add(training={"seed": 1}, seed=2)
+    assert further(results) == [("floss (#3), training seed 1, evaluation seed 2", "25")]
+
+
+def test_a_control_goes_by_its_name_but_not_with_one_change_more(results):
+    control = study_rows([1], "cpu", {}, controls=True)[-1].recipe
+    results.add()
+    for recipe in control, control.overridden(SHORT):
+        results.add(changed_settings=recipe.changed_settings(), settings=recipe.training_settings())
+    assert further(results) == [("floss (#3), no aids", "25"), ("floss (#3), changes 1", "25")]
 
 
 def test_runs_that_differ_in_nothing_else_are_told_apart_by_folder(results):

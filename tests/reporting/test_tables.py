@@ -117,6 +117,19 @@ def test_the_page_states_how_each_system_was_made(results, build):
     assert "Seed noise is unmeasured" in page
 
 
+def test_the_page_lists_each_training_seed_and_their_spread(results, build):
+    for seed, level in (2, 7), (0, 5), (1, 3):
+        results.add(level=level, training={"seed": seed})
+    results.add(variant="4")
+    section = read(build(), "README.md").partition("## Seed noise")[2].partition("\n## ")[0]
+    assert [(row["Training seed"], row["SI-SDRi"], row["PESQ"]) for row in rows(section)] == [
+        ("0", "5.00", "2.25"),
+        ("1", "3.00", "2.15"),
+        ("2", "7.00", "2.35"),
+        ("standard deviation", "2.00", "0.10"),
+    ]
+
+
 @pytest.mark.parametrize(
     ("name", "markdown", "latex", "csv"),
     [
