@@ -103,13 +103,14 @@ class Loop:
                     f"{self.stage.folder}: {skipped_in_a_row} steps in a row were not finite; "
                     "the last good state is kept. Try a lower train.learning_rate"
                 )
-            ending = progress.step == last
+            ending, timed_steps = progress.step == last, progress.step - remaining.start - 1
+            if not timed_steps:  # The first step may compile, so it says nothing of the pace.
+                started = time.monotonic()
             if progress.step % _LOG_EVERY and not ending:
                 scalars = {}
             if ending or progress.step % self.settings.validate_every == 0:
+                left = _time_left(time.monotonic() - started, timed_steps, last - progress.step)
                 scalars["dev/si_sdri"] = score = self._validate(dev_set)
-                pace = (time.monotonic() - started) / (progress.step - remaining.start)
-                left = "" if ending else f"; {duration(pace * (last - progress.step))} to go"
                 if main:
                     name = self.stage.folder.name
                     logger.info(
@@ -148,3 +149,9 @@ class Loop:
         self.state.progress.seconds += self._clocks[0] - wall
         self.state.progress.cpu_seconds += (self._clocks[1] - cpu) * self.accelerator.num_processes
         self.state.save(self.stage.state_path, self.stage.identity)
+
+
+def _time_left(seconds: float, steps_done: int, steps_left: int) -> str:
+    if not (steps_done and steps_left):
+        return ""
+    return f"; {duration(seconds / steps_done * steps_left)} to go"

@@ -4,6 +4,7 @@ import socket
 import time
 from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from benchmarks import api, layout
 from benchmarks.checkpoints import Checkpoint
 from benchmarks.files import locked
 from benchmarks.settings import resolve
+from benchmarks.training import loop
 from benchmarks.training.optimizers import Muon, rate_factor
 from benchmarks.training.state import TrainingState
 from benchmarks.training.stepper import Stepper
@@ -206,3 +208,19 @@ def test_many_such_steps_stop_the_run_at_its_last_good_state(monkeypatch, saved_
         api.train("mb-locoformer", scale="smoke", steps=50, settings=often, out="out")
     assert saved_step(Path("out/state.safetensors")) == 3
     assert flat_weights("out/state.safetensors").isfinite().all()
+
+
+def test_the_time_left_is_not_judged_by_a_first_step_that_compiles(monkeypatch, caplog):
+    costs, step = [], Stepper.step
+
+    def costly_step(self, *arguments):
+        costs.append(10 if costs else 3600)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(Stepper, "step", costly_step)
+    clock = SimpleNamespace(monotonic=lambda: sum(costs), process_time=time.process_time)
+    monkeypatch.setattr(loop, "time", clock)
+    with caplog.at_level("INFO", logger=loop.logger.name):
+        api.train("conv-tasnet", scale="smoke", settings={"train.validate_every": 1})
+    left = [line.partition("; ")[2] for line in caplog.messages if "dev SI-SDRi" in line]
+    assert left == ["", "about 20 s to go", "about 10 s to go", ""]
