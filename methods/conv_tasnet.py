@@ -73,7 +73,11 @@ class ConvTasNet(Predictive[ConvTasNetSettings]):
             "model.hidden_channels": 192,
             "model.blocks": 5,
             "model.repeats": 2,
-            "train.steps": 1500,
+            "data.train_seconds": 1.52,  # 96 frames, which fill a CPU's vector registers
+            "train.steps": 48_000,
+            "train.learning_rate": 2e-3,
+            "train.weight_decay": 0.05,
+            "train.validate_every": 2000,
         },
     }
 
