@@ -100,8 +100,8 @@ class MBLocoformer(Predictive[MBLocoformerSettings]):
         **BAND_TRANSFORMER_SCALES,
         "cpu": {
             **BAND_TRANSFORMER_SCALES["cpu"],
-            "train.steps": 35_000,
-            "train.validate_every": 2500,
+            "train.steps": 48_000,
+            "train.validate_every": 2000,
         },
     }
 
