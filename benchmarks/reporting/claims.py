@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy import stats
 
 from benchmarks import paper
-from benchmarks.reporting.comparisons import all_like_budgets, difference, like_budgets, seed_margin
+from benchmarks.reporting.comparisons import difference, like_budgets, seed_margin
 from benchmarks.reporting.intervals import Interval
 from benchmarks.reporting.layouts import Layout
 from benchmarks.reporting.studies import Study
@@ -55,10 +55,8 @@ def judge(study: Study) -> list[Verdict]:
 def rank_correlation(layout: Layout, metric: str) -> tuple[float, int] | None:
     """Spearman's ρ between our means and the paper's, and the number of rows that have both.
 
-    None if it would say nothing, as when the budgets decide the order.
+    None if the rows are too few, or tie on one side.
     """
-    if not all_like_budgets(layout):
-        return None
     pairs = [
         (line.entry.means[metric].value, line.row.figures[metric])
         for line in layout.lines

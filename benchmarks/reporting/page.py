@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from benchmarks.reporting import claims
 from benchmarks.reporting.claims import Verdict
-from benchmarks.reporting.comparisons import from_reference, seed_means
+from benchmarks.reporting.comparisons import all_like_budgets, from_reference, seed_means
 from benchmarks.reporting.entries import Entry, seed_repeats, spell
 from benchmarks.reporting.figures import FIGURES
 from benchmarks.reporting.intervals import Interval
@@ -149,15 +149,21 @@ def _rank_correlations(study: Study) -> Grid:
     return Grid(
         title="Rank correlation with the paper",
         caption=f"Spearman's ρ between the paper's rows and ours: {study.caption}. With so few "
-        "rows it describes the order and tests nothing.",
-        headings=["Table", "Metric", "Rows", "ρ"],
+        "rows it describes the order and tests nothing. Unlike budgets may decide that order.",
+        headings=["Table", "Budgets", "Metric", "Rows", "ρ"],
         rows=[
-            [str(layout.table.number), HEADINGS[metric], str(found[1]), f"{found[0]:+z.2f}"]
+            [
+                str(layout.table.number),
+                "like" if all_like_budgets(layout) else "unlike",
+                HEADINGS[metric],
+                str(found[1]),
+                f"{found[0]:+z.2f}",
+            ]
             for layout in study.layouts
             for metric in layout.table.metrics
             if (found := claims.rank_correlation(layout, metric))
         ],
-        text_columns=2,
+        text_columns=3,
     )
 
 

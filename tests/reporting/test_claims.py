@@ -1,7 +1,9 @@
 import math
+import re
 
 import pytest
 
+from benchmarks.api import report
 from benchmarks.reporting.claims import judge, rank_correlation
 from benchmarks.reporting.studies import find_studies
 
@@ -94,10 +96,11 @@ def test_rows_in_the_papers_order_correlate_perfectly(results):
     assert rank_correlation(study.layouts[1], "si_sdr") is None
 
 
-@pytest.mark.parametrize("steps", [1000, 200])
-def test_rows_with_unlike_budgets_are_not_ranked(results, steps):
+@pytest.mark.parametrize(("steps", "budgets"), [(1000, "like"), (200, "unlike")])
+def test_a_rank_correlation_says_whether_the_budgets_were_alike(results, tmp_path, steps, budgets):
     for level, variant in enumerate("123"):
         results.add(variant=variant, level=level)
     results.add(variant="4", training={"steps": steps})
-    (study,) = find_studies(results.folder)
-    assert (rank_correlation(study.layouts[0], "si_sdr") is None) == (steps == 200)
+    (study,) = report(results.folder, tmp_path / "reports")
+    page = (study.folder / "README.md").read_text(encoding="utf-8")
+    assert re.search(rf"\| 1 +\| {budgets} +\| SI-SDR +\| +4 \|", page)
