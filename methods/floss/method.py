@@ -20,7 +20,7 @@ _AIDS = {"model.rank_tag": True, "model.cancel_noise": True, "model.mixture_inje
 
 # The shipped checkpoints of these rows have had a shorter training than row 3's. A recipe must
 # describe its checkpoint, so a row leaves this list when it is trained in full.
-_SHORT_ROWS = "4679"
+_SHORT_ROWS = "49"
 _SHORT_RECIPE = {
     "model.common_warm_start": True,
     "data.train_seconds": 1.5,
