@@ -26,6 +26,7 @@ from benchmarks.results import KEYS
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX<>hp"
+LINES = ("solid", "dashed", "dotted")  # one for each round through the colours
 SNR_BINS = 6
 _SI_SDRI = "SI-SDRi (dB)"
 _STYLE = {
@@ -204,13 +205,14 @@ def _systems(
 
 
 def _look(layout: Layout, name: str) -> dict[str, Any]:
-    """The colour and marker of a system in all figures on a table; hollow if not in the paper."""
+    """How a system is drawn in all figures on a table; hollow if it is not in the paper."""
     index = list(dict.fromkeys(entry.name for entry in layout.entries)).index(name)
     in_paper = any(entry.name == name for entry in layout.filled.values())
     return {
         "zorder": 3 if in_paper else 2,
         "fillstyle": "full" if in_paper else "none",
         "color": COLOURS[index % len(COLOURS)],
+        "linestyle": LINES[index // len(COLOURS) % len(LINES)],
         "marker": MARKERS[index % len(MARKERS)],
         "label": _short(name),
     }
