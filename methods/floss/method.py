@@ -18,19 +18,6 @@ from methods.settings import Variant
 
 _AIDS = {"model.rank_tag": True, "model.cancel_noise": True, "model.mixture_injection": True}
 
-# The shipped checkpoints of these rows have had a shorter training than row 3's. A recipe must
-# describe its checkpoint, so a row leaves this list when it is trained in full.
-_SHORT_ROWS = "49"
-_SHORT_RECIPE = {
-    "model.common_warm_start": True,
-    "data.train_seconds": 1.5,
-    "train.steps": 7000,
-    "train.learning_rate": 3e-3,
-    "train.weight_decay": 0.01,
-    "train.warm_start_fraction": 0.93,
-    "train.second_stage_rate_factor": 0.5,
-}
-
 
 class Floss(Method[FlossSettings]):
     """Source Separation by Flow Matching (Scheibler, Hershey, Doucet and Li, 2025)."""
@@ -71,7 +58,6 @@ class Floss(Method[FlossSettings]):
             "train.validate_every": 1000,
             "train.validation_nfe": 1,
         },
-        **{f"cpu/{row}": _SHORT_RECIPE for row in _SHORT_ROWS},
     }
 
     def __init__(self, settings: FlossSettings, sample_rate: int, num_sources: int) -> None:

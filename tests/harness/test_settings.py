@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.overrides import read_overrides
 from benchmarks.settings import resolve
-from methods import InputError
+from methods import InputError, get_method
 
 
 def test_flags_win_over_the_file_and_the_file_over_the_variant():
@@ -18,6 +18,12 @@ def test_flags_win_over_the_file_and_the_file_over_the_variant():
         "model.noise": "active_power",
         "train.steps": 9,
     }
+
+
+def test_a_method_may_change_one_variant_at_one_scale(monkeypatch):
+    monkeypatch.setitem(get_method("floss").scales, "cpu/2", {"train.steps": 7})
+    cases = ("2", "cpu"), ("3", "cpu"), ("2", "smoke")
+    assert [resolve("floss", *case).train.steps == 7 for case in cases] == [True, False, False]
 
 
 def test_none_clears_a_setting():

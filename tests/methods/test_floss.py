@@ -7,7 +7,6 @@ from scipy import stats
 from benchmarks.settings import differences, resolve
 from methods import InputError, Randomness
 from methods.floss import flow, objective
-from methods.floss.method import _SHORT_RECIPE
 from methods.floss.network import nyquist_ranks
 from methods.floss.noise import active_power, energy_envelope
 
@@ -78,8 +77,7 @@ def test_each_variant_differs_from_row_3_as_table_1_says(scale):
     assert (row_3["model.loss"], row_3["model.permutation"]) == ("db", "pit")
     assert (row_3["model.time_law"], row_3["model.zero_time_probability"]) == ("uniform", 0.01)
     assert row_3["model.noise"] == "envelope"
-    budget = {name: row_3[name] for name in _SHORT_RECIPE} if scale == "cpu" else {}
-    variants = [resolve("floss", str(n), scale, budget).flat() for n in range(1, 10)]
+    variants = [resolve("floss", str(n), scale).flat() for n in range(1, 10)]
     assert [differences(variant, row_3) for variant in variants] == [
         {"model.loss": "raw"},
         {"model.loss": "normalized"},
