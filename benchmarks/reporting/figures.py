@@ -26,7 +26,7 @@ from benchmarks.results import KEYS
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX<>hp"
-LINES = ("solid", "dashed", "dotted")  # one for each round through the colours
+LINES = ("-", "--", ":", "-.")  # tell apart the lines of one colour
 SNR_BINS = 6
 _SI_SDRI = "SI-SDRi (dB)"
 _STYLE = {
@@ -126,7 +126,7 @@ def _against_input_snr(study: Study, axes: Axes) -> None:
     bins = (snr.rank(method="first") - 1) * SNR_BINS // len(snr)
     seen: list[str] = []
     for entry in entries:
-        dashes = ("-", "--", ":", "-.")[seen.count(entry.name) % 4]
+        dashes = LINES[seen.count(entry.name) % len(LINES)]
         seen.append(entry.name)
         means = entry.scores["si_sdri"].reindex(snr.index).groupby(bins).mean()
         look = _look(study.layouts[-1], entry.name)
