@@ -26,7 +26,7 @@ def on_meta(recipe: Recipe, measure: Callable[[Method[Any]], float]) -> float:
                 return float(measure(method))
     except InputError:
         raise
-    except (RuntimeError, TypeError) as error:
+    except Exception as error:  # a plugin may fail there in any way, and still work on real data
         cause = str(error).partition("\n")[0]
         logger.warning("%s does not run on the meta device: %s", recipe.method, cause)
         return math.nan

@@ -5,6 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 RUN_FORMAT_VERSION = 1
+COUNTED_SECONDS = 5.0
+"""The length of the mixture on which every run counts its FLOPs."""
 
 
 class _Record(BaseModel):
@@ -73,6 +75,8 @@ class RunRecord(_Record):
     nfe: float | None
     """Network evaluations per mixture, as counted at the network."""
     device: str | None
+    separation_flops: float | None = None
+    """For one mixture of `COUNTED_SECONDS`, whatever the lengths in the test set."""
     separation_seconds: float | None
     seconds: float
     finished: str

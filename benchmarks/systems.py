@@ -18,9 +18,10 @@ from benchmarks.devices import Placement
 from benchmarks.evaluation import Estimate, evaluate
 from benchmarks.evaluation.scorers import Scorers
 from benchmarks.files import file_digest
+from benchmarks.flops import if_counted, separation_flops
 from benchmarks.inference import Sampler
 from benchmarks.ranks import join
-from benchmarks.records import SystemRecord
+from benchmarks.records import COUNTED_SECONDS, SystemRecord
 from benchmarks.results import Run
 from benchmarks.settings import Recipe
 from methods.base import Method, Oracle
@@ -101,6 +102,7 @@ class System:
                 out,
                 metrics=metrics,
                 device=f"{placement.name}, {placement.precision}",
+                flops=if_counted(separation_flops(self.recipe, self.nfe, COUNTED_SECONDS)) or None,
                 workers=scorers,
                 save_audio=save_audio,
                 ranks=ranks,

@@ -45,6 +45,7 @@ def run_record(
     metrics: list[str],
     entries: list[Entry],
     device: str | None,
+    flops: float | None,
 ) -> RunRecord:
     counts = [entry.nfe for entry in entries if entry.nfe is not None]
     times = [entry.separation_seconds for entry in entries if entry.separation_seconds is not None]
@@ -62,6 +63,7 @@ def run_record(
         metrics=metrics,
         nfe=sum(counts) / len(counts) if counts else None,
         device=device,
+        separation_flops=flops,
         separation_seconds=round(sum(times), 3) if times else None,
         seconds=round(max(entry.elapsed_seconds for entry in entries), 3),
         finished=datetime.now(UTC).isoformat(timespec="seconds"),

@@ -53,6 +53,7 @@ def evaluate(
     *,
     metrics: Sequence[str] | None = None,
     device: str | None = None,
+    flops: float | None = None,
     workers: int | Scorers | None = None,
     save_audio: bool = False,
     ranks: Ranks = ALONE,
@@ -69,6 +70,7 @@ def evaluate(
         out: The run's folder.
         metrics: Column names; by default all but `visqol`.
         device: Where `estimate` runs, for the record.
+        flops: The record's `separation_flops`.
         workers: The number of scoring processes; by default one for each available core. Or
             scorers that the caller keeps for further evaluations.
         save_audio: Also write the estimates to `audio/s1`, `audio/s2`, ... in reference order.
@@ -93,7 +95,7 @@ def evaluate(
         job = Job(test_set, out, work.metrics, bool(work.audio), journal, workers)
         job.run(estimate, system.label, ranks)
         added = [entry for share in ranks.gather(journal.added) for entry in share]
-        return ranks.from_first(lambda: _finish(work, added, system, test_set, out, device))
+        return ranks.from_first(lambda: _finish(work, added, system, test_set, out, device, flops))
 
 
 def is_current(
@@ -144,10 +146,11 @@ def _finish(
     test_set: "MixtureSet",
     out: Path,
     device: str | None,
+    flops: float | None,
 ) -> Run:
     by_name = work.earlier | {entry.mixture: entry for entry in added}
     entries = [by_name[name] for name in test_set.names]
-    record = run_record(system, test_set.record, work.metrics, entries, device)
+    record = run_record(system, test_set.record, work.metrics, entries, device, flops)
     run = Run(out, record, *tabulate_entries(entries, work.metrics))
     if work.kept:
         return folder.save_run(extended(work.kept, run), test_set.manifest(), work.audio or None)

@@ -58,6 +58,14 @@ def test_a_method_that_reads_values_has_no_count(recipe_of, caplog):
     assert "does not run on the meta device" in caplog.text
 
 
+def test_any_failure_on_the_meta_device_only_costs_the_count(recipe_of):
+    class Fussy(Toy):
+        def separate(self, mixture, nfe, random):
+            raise ValueError("needs a CPU")
+
+    assert math.isnan(flops.separation_flops(recipe_of(Fussy), 1, 0.5))
+
+
 def test_a_warm_start_saves_the_call_that_chooses_the_permutation():
     recipe = settings.resolve("floss", scale="smoke")
     saved = 4 * 2 * flops.loss_flops(recipe) - flops.training_flops(recipe)

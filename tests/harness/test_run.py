@@ -67,6 +67,12 @@ def test_the_mixture_gains_nothing_and_an_oracle_gains_much():
     assert oracle.scores["si_sdri"].mean() > 8
     assert [run.record.system.kind for run in (floor, oracle)] == ["untrained", "oracle"]
     assert floor.record.nfe == oracle.record.nfe == 0
+    assert floor.record.separation_flops is None
+
+
+def test_a_run_records_flops_that_grow_with_the_nfe(smoke_checkpoint):
+    one, five = (api.run("floss", checkpoint=smoke_checkpoint, nfe=n, **QUICK) for n in (1, 5))
+    assert five.record.separation_flops == 5 * one.record.separation_flops > 0
 
 
 def test_help_imports_nothing_heavy(spawn):
