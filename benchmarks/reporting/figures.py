@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
-from benchmarks.records import TrainingRecord
-from benchmarks.reporting.comparisons import all_like_budgets, from_reference
+from benchmarks.records import COUNTED_SECONDS, TrainingRecord
+from benchmarks.reporting.comparisons import all_like_budgets, from_reference, seed_margin
 from benchmarks.reporting.entries import Entry
 from benchmarks.reporting.intervals import Interval
 from benchmarks.reporting.layouts import Layout
@@ -29,6 +29,9 @@ MARKERS = "osD^vPX<>hp"
 LINES = ("-", "--", ":", "-.")  # tell apart the lines of one colour
 SNR_BINS = 6
 _SI_SDRI = "SI-SDRi (dB)"
+_ON_DEV = (
+    "Scored with train.validation_nfe network evaluations, which may be fewer than in the tables"
+)
 _STYLE = {
     "axes.grid": True,
     "axes.spines.right": False,
@@ -45,10 +48,15 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Plot:
-    """A figure: its title, and a function that draws whatever the records allow."""
+    """A figure: its title, and a function that draws whatever the records allow.
+
+    Attributes:
+        caption: What stands under the title, if the figure does not show the test set.
+    """
 
     title: str
     draw: Callable[[Study, Axes], None]
+    caption: str = ""
 
 
 def draw(study: Study) -> dict[str, bytes]:
@@ -62,7 +70,7 @@ def draw(study: Study) -> dict[str, bytes]:
             plot.draw(study, axes)
             if not axes.has_data():
                 continue
-            title = f"{plot.title}\n{textwrap.fill(study.caption, 110)}"
+            title = f"{plot.title}\n{textwrap.fill(plot.caption or study.caption, 110)}"
             figure.suptitle(title, x=0.01, ha="left", fontsize=9)
             lines = sum(label.count("\n") + 1 for label in axes.get_legend_handles_labels()[1])
             figure.set_figheight(max(4, 1.2 + 0.18 * lines))
@@ -92,14 +100,20 @@ def _against_nfe(study: Study, axes: Axes) -> None:
 
 
 def _against_compute(study: Study, axes: Axes) -> None:
-    def seconds(entry: Entry) -> float:
-        return (entry.run.record.separation_seconds or 0) / study.test_set.mixtures
-
-    entries = [entry for entry in _compared(study, "si_sdri") if entry.nfe and seconds(entry)]
-    if len(entries) > 1:
-        _systems(study, axes, entries, seconds, "si_sdri")
-        devices = ", ".join(sorted({entry.run.record.device or "unknown" for entry in entries}))
+    """FLOPs if every run has them, since seconds depend on the machine and its load."""
+    records = {entry: entry.run.record for entry in _compared(study, "si_sdri") if entry.nfe}
+    costs = {entry: (record.separation_flops or 0) / 1e9 for entry, record in records.items()}
+    xlabel = f"GFLOP to separate {COUNTED_SECONDS:g} s"
+    if not all(costs.values()):
+        costs = {
+            entry: record.separation_seconds / study.test_set.mixtures
+            for entry, record in records.items()
+            if record.separation_seconds
+        }
+        devices = ", ".join(sorted({records[entry].device or "unknown" for entry in costs}))
         xlabel = f"Seconds to separate a mixture, as timed in each run ({devices})"
+    if len(costs) > 1:
+        _systems(study, axes, list(costs), costs.get, "si_sdri")
         axes.set(xscale="log", xlabel=xlabel, ylabel=_SI_SDRI)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
@@ -138,17 +152,24 @@ def _against_input_snr(study: Study, axes: Axes) -> None:
 def _ablation(study: Study, axes: Axes) -> None:
     layout = study.layouts[0]
     found = [
-        (line.cells, line.row, differences["si_sdr"])
+        (line.cells, line.row, line.entry, differences["si_sdr"])
         for line, differences in from_reference(layout, layout.table.metrics)
         if line.row and "si_sdr" in differences
     ]
     if not found:
         return
-    cells, rows, ours = zip(*found, strict=True)
+    cells, rows, entries, ours = zip(*found, strict=True)
     reference = next(row for row in layout.table.rows if row.id == layout.table.reference)
     theirs = [row.figures["si_sdr"] - reference.figures["si_sdr"] for row in rows]
     places = np.arange(len(rows))
     axes.axvline(0, color="0.4", linewidth=0.8)
+    margins = [
+        seed_margin(study, entry, layout.filled[reference.id], "si_sdr") for entry in entries
+    ]
+    if None not in margins:
+        half = np.array(margins)
+        axes.barh(places, 2 * half, 1, -half, color="0.5", alpha=0.2, label="Seed margin")
+        axes.use_sticky_edges = False
     values = [interval.value for interval in ours]
     label = "Ours, with corrected\n95% interval"
     axes.errorbar(values, places - 0.1, xerr=_sides(ours), fmt="o", color=COLOURS[0], label=label)
@@ -233,6 +254,6 @@ FIGURES = {
     "compute.png": Plot("Quality against compute, with 95% intervals", _against_compute),
     "dnsmos.png": Plot("SI-SDR, with 95% intervals, against DNSMOS", _against_dnsmos),
     "input-snr.png": Plot("Improvement against input SNR", _against_input_snr),
-    "learning-table1.png": Plot("Learning curves of Table 1", _learning_by_step),
-    "learning-table2.png": Plot("Learning curves of Table 2", _learning_by_time),
+    "learning-table1.png": Plot("Learning curves of Table 1", _learning_by_step, _ON_DEV),
+    "learning-table2.png": Plot("Learning curves of Table 2", _learning_by_time, _ON_DEV),
 }

@@ -24,6 +24,7 @@ class Results:
         """Write a run with about `level` dB of SI-SDRi. Other options set fields of its system."""
         number = next(self.serial)
         scores = self._scores(level, number).assign(**options.pop("columns", {}))
+        flops = options.pop("flops", None)
         test_set = {"name": "speech", "digest": "a" * 64, "synthetic": False}
         test_set |= options.pop("test_set", {})
         training = self._training(level, options.pop("training", {}))
@@ -47,6 +48,7 @@ class Results:
             metrics=list(scores.columns[2:]),
             nfe=nfe,
             device="cpu",
+            separation_flops=flops,
             separation_seconds=nfe and nfe * (2.0 + len(method)),
             seconds=1.0,
             finished=f"2026-01-01T00:{number:02}:00Z",

@@ -1,0 +1,39 @@
+"""What the figures draw, read back from their axes."""
+
+import math
+
+import pytest
+from matplotlib.figure import Figure
+
+from benchmarks.reporting.figures import FIGURES
+from benchmarks.reporting.studies import find_studies
+
+
+def drawn(results, name):
+    (study,) = find_studies(results.folder)
+    axes = Figure().subplots()
+    FIGURES[name].draw(study, axes)
+    return axes
+
+
+@pytest.mark.parametrize(
+    ("flops", "unit", "places"), [(5e9, "GFLOP", [1, 5]), (None, "Seconds", [7 / 40, 35 / 40])]
+)
+def test_compute_is_in_flops_unless_a_run_has_no_count(results, flops, unit, places):
+    results.add(nfe=1, flops=1e9)
+    results.add(nfe=5, flops=flops)
+    results.add_external("theirs")
+    axes = drawn(results, "compute.png")
+    assert axes.get_xlabel().startswith(unit)
+    assert list(axes.lines[0].get_xdata()) == pytest.approx(places)
+
+
+def test_the_ablation_shows_the_seed_margin_once_it_is_measured(results):
+    results.add()
+    results.add(variant="4")
+    assert not drawn(results, "ablation.png").patches
+    results.add(level=5.1, training={"seed": 1})
+    results.add(level=4.9, training={"seed": 2})
+    (band,) = drawn(results, "ablation.png").patches
+    margin = 4.303 * 0.1 * math.sqrt(2)
+    assert (band.get_x(), band.get_width()) == pytest.approx((-margin, 2 * margin), rel=1e-3)
