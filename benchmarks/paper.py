@@ -50,12 +50,13 @@ class Table:
 
 @dataclass(frozen=True)
 class Claim:
-    """That the row with id `better` scores above the row `worse`, if the paper has such a row."""
+    """That the row with id `better` scores above the row `worse`."""
 
     text: str
     metric: str
     better: str
-    worse: str | None = None
+    worse: str
+    note: str = ""
 
 
 def tables() -> list[Table]:

@@ -15,7 +15,7 @@ FEWEST_RANKED = 4
 
 RULE = (
     "Ours is the paired difference on the same mixtures, with a 95% interval corrected for the "
-    "number of claims tested. The seed margin is added to it in quadrature. A claim is reproduced "
+    "number of comparisons. The seed margin is added to it in quadrature. A claim is reproduced "
     "if the widened interval lies above zero. It is not reproduced if that interval does not lie "
     "above zero and does lie below the paper's difference. Otherwise it is inconclusive, as it "
     "always is when seed noise is unmeasured or the two training budgets are unlike. Synthetic "
@@ -35,8 +35,8 @@ class Verdict:
 
     claim: paper.Claim
     outcome: str
-    reason: str = ""
-    theirs: float | None = None
+    reason: str
+    theirs: float
     ours: Interval | None = None
     seed_margin: float | None = None
 
@@ -44,10 +44,10 @@ class Verdict:
 def judge(study: Study) -> list[Verdict]:
     """A verdict on each of the paper's claims."""
     filled = study.filled
+    comparisons = {(claim.metric, claim.better, claim.worse) for claim in paper.claims()}
     tested = sum(
-        all(key in filled and claim.metric in filled[key].means for key in (claim.better, worse))
-        for claim in paper.claims()
-        if (worse := claim.worse)
+        all(row in filled and metric in filled[row].means for row in rows)
+        for metric, *rows in comparisons
     )
     return [_judge(claim, study, tested) for claim in paper.claims()]
 
@@ -69,8 +69,6 @@ def rank_correlation(layout: Layout, metric: str) -> tuple[float, int] | None:
 
 
 def _judge(claim: paper.Claim, study: Study, tested: int) -> Verdict:
-    if claim.worse is None:
-        return Verdict(claim, "not tested", "in neither table")
     rows = {row.id: row for layout in study.layouts for row in layout.table.rows}
     theirs = rows[claim.better].figures[claim.metric] - rows[claim.worse].figures[claim.metric]
     better, worse = study.filled.get(claim.better), study.filled.get(claim.worse)

@@ -78,7 +78,7 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
                 HEADINGS[metric],
                 _signed(verdict.ours, metric),
                 "–" if verdict.seed_margin is None else f"±{figure(verdict.seed_margin, metric)}",
-                "–" if verdict.theirs is None else figure(verdict.theirs, metric, "+"),
+                figure(verdict.theirs, metric, "+"),
             ]
         )
     return Grid(
@@ -86,7 +86,12 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
         caption=f"Ours: {study.caption}.",
         headings=["Claim", "Verdict", "Metric", "Ours", "Seed margin", "Paper"],
         rows=rows,
-        notes=[claims.RULE, *_seed_notes(study), *_warm_start_notes(study)],
+        notes=[
+            claims.RULE,
+            *(verdict.claim.note for verdict in verdicts if verdict.claim.note),
+            *_seed_notes(study),
+            *_warm_start_notes(study),
+        ],
         text_columns=3,
     )
 

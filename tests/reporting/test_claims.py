@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.api import report
 from benchmarks.reporting.claims import judge, rank_correlation
+from benchmarks.reporting.comparisons import difference
 from benchmarks.reporting.studies import find_studies
 
 T_2 = 4.303  # Student's 97.5% point for 2 degrees of freedom
@@ -80,6 +81,14 @@ def test_seed_noise_cancels_between_two_schedules_of_one_checkpoint(results):
     add_seeds(results, 2.0)
     add_seeds(results, 2.0, level=5.5, nfe=5)
     assert verdict(results, "floss-5", "floss-25").outcome == "reproduced"
+
+
+def test_two_claims_on_one_comparison_count_as_one(results):
+    results.add()
+    results.add(variant="4")
+    (study,) = find_studies(results.folder)
+    alone = difference(study.filled["row-3"], study.filled["row-4"], "si_sdr", 1)
+    assert [found.ours for found in judge(study) if found.ours] == [alone, alone]
 
 
 def test_claims_without_runs_are_not_tested(results):

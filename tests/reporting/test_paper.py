@@ -36,8 +36,7 @@ def test_the_papers_figures_bear_out_each_of_its_claims():
     rows = {row.id: row.figures for table in paper.tables() for row in table.rows}
     assert len(rows) == 16
     for claim in paper.claims():
-        if claim.worse:
-            assert rows[claim.better][claim.metric] > rows[claim.worse][claim.metric], claim.text
+        assert rows[claim.better][claim.metric] > rows[claim.worse][claim.metric], claim.text
 
 
 def test_an_unknown_table_is_refused():
