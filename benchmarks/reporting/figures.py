@@ -29,9 +29,7 @@ MARKERS = "osD^vPX<>hp"
 LINES = ("-", "--", ":", "-.")  # tell apart the lines of one colour
 SNR_BINS = 6
 _SI_SDRI = "SI-SDRi (dB)"
-_ON_DEV = (
-    "Scored with train.validation_nfe network evaluations, which may be fewer than in the tables"
-)
+_ON_DEV = "{study.scale} scale, at the NFE of validation, which may be below that of the tables"
 _STYLE = {
     "axes.grid": True,
     "axes.spines.right": False,
@@ -51,12 +49,12 @@ class Plot:
     """A figure: its title, and a function that draws whatever the records allow.
 
     Attributes:
-        caption: What stands under the title, if the figure does not show the test set.
+        caption: What stands under the title, as a format string.
     """
 
     title: str
     draw: Callable[[Study, Axes], None]
-    caption: str = ""
+    caption: str = "{study.caption}"
 
 
 def draw(study: Study) -> dict[str, bytes]:
@@ -70,7 +68,7 @@ def draw(study: Study) -> dict[str, bytes]:
             plot.draw(study, axes)
             if not axes.has_data():
                 continue
-            title = f"{plot.title}\n{textwrap.fill(plot.caption or study.caption, 110)}"
+            title = f"{plot.title}\n{textwrap.fill(plot.caption.format(study=study), 110)}"
             figure.suptitle(title, x=0.01, ha="left", fontsize=9)
             lines = sum(label.count("\n") + 1 for label in axes.get_legend_handles_labels()[1])
             figure.set_figheight(max(4, 1.2 + 0.18 * lines))
