@@ -29,12 +29,14 @@ class Entry:
         path: Its folder, relative to the results folder.
         details: What a reader must know beyond its method, variant and NFE.
         changes_name: What `details` calls its changed settings; empty if it has none.
+        is_control: Whether those are a control's, which leave the paper's sampler alone.
     """
 
     run: Run
     path: str
     details: list[str] = field(default_factory=list)
     changes_name: str = ""
+    is_control: bool = False
 
     @property
     def system(self) -> SystemRecord:
@@ -121,7 +123,7 @@ def name_runs(runs: Sequence[Run], results: Path) -> list[Entry]:
         entry.changes_name = spell(entry.changes)
         for (method, variant, changes), name in controls.items():
             if entry.changes and entry.recipe[:2] == (method, variant) and entry.has_just(changes):
-                entry.changes_name = name
+                entry.changes_name, entry.is_control = name, True
         if len(entry.changes_name) > _LONGEST_INLINE_CHANGES:
             short = f"changes {len(long_changes) + 1}"
             entry.changes_name = long_changes.setdefault(entry.changes, short)

@@ -95,6 +95,10 @@ def _row_details(entry: Entry, row: paper.Row) -> list[str]:
 
 def _nfe_cell(entry: Entry, table: paper.Table) -> str:
     for row in table.rows:
-        if _matches(entry, row) and entry.nfe == row.nfe and not entry.changes:
+        if (
+            _matches(entry, row)
+            and entry.nfe == row.nfe
+            and (entry.is_control or not entry.changes)
+        ):
             return row.cells[-1]
     return f"{entry.nfe:g}" if entry.nfe else "–"

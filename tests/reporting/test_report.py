@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 from benchmarks import cli
+from benchmarks.files import file_digest
 from benchmarks.reporting import figures, report
+from benchmarks.reporting.studies import find_studies
 from methods.errors import InputError
 
 ROOT = Path(__file__).parents[2]
@@ -115,3 +117,14 @@ def test_the_committed_reports_follow_from_the_committed_results(tmp_path):
         )
     rebuilt = [study.folder for study in report(tmp_path / "results", tmp_path / "reports")]
     assert texts(tracked("reports")) == texts(rebuilt), "run `python -m benchmarks.report`"
+
+
+@pytest.mark.parametrize("name", ["librispeech-cpu", "libri2mix-min-cpu"])
+def test_every_row_of_the_committed_tables_has_its_checkpoint(name):
+    folders = ROOT / "benchmarks/assets/checkpoints", ROOT / "results/controls"
+    kept = {file_digest(path) for folder in folders for path in folder.rglob("*.safetensors")}
+    study = next(each for each in find_studies(ROOT / "results") if each.name == name)
+    systems = [entry.system for layout in study.layouts for entry in layout.filled.values()]
+    systems += [entry.system for entry in study.entries if entry.is_control]
+    assert systems
+    assert {system.checkpoint_digest for system in systems} <= kept

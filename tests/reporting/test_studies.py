@@ -79,10 +79,11 @@ def test_a_repeat_of_a_row_with_another_training_seed_is_no_further_row(results)
 
 def test_a_control_goes_by_its_name_but_not_with_one_change_more(results):
     control = study_rows([1], "cpu", {}, controls=True)[-1].recipe
-    results.add()
+    results.add(nfe=5)
     for recipe in control, control.overridden(SHORT):
-        results.add(changed_settings=recipe.changed_settings(), settings=recipe.training_settings())
-    assert further(results) == [("floss (#3), no aids", "25"), ("floss (#3), changes 1", "25")]
+        changed = recipe.changed_settings()
+        results.add(nfe=5, changed_settings=changed, settings=recipe.training_settings())
+    assert further(results) == [("floss (#3), no aids", "5†"), ("floss (#3), changes 1", "5")]
 
 
 def test_runs_that_differ_in_nothing_else_are_told_apart_by_folder(results):
