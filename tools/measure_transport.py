@@ -15,11 +15,10 @@ from benchmarks import cli
 from benchmarks.data import TrainingStream, open_corpus
 from benchmarks.files import write_text
 from benchmarks.settings import Recipe, resolve
-from benchmarks.training.batches import batches
+from benchmarks.training.batches import batches, loss_randomness
 from methods.floss import flow
 from methods.floss.method import Floss
 from methods.floss.objective import transport_partners
-from methods.randomness import Randomness, derive_seed
 
 FORMAT_VERSION = 1
 SEED = 0
@@ -34,7 +33,7 @@ def moved_examples(recipe: Recipe, stream: TrainingStream, steps: int) -> dict[f
         batches(stream, recipe.train, range(steps), 0, 1), total=steps, disable=None
     ):
         mean_source = mixtures / method.num_sources
-        random = Randomness([derive_seed(SEED, "loss", number) for number in numbers])
+        random = loss_randomness(SEED, numbers, "cpu")
         start = method.draw_start(mean_source, random)
         end = flow.consistent_with(mean_source, sources)
         for beta in moved:

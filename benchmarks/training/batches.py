@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from benchmarks.data import TrainingStream
 from benchmarks.training.settings import TrainSettings
 from methods.errors import InputError
+from methods.randomness import Randomness, derive_seed
 
 Batch = tuple[list[int], Tensor, Tensor]
 """The examples' numbers in the stream, their mixtures `(B, L)` and sources `(B, K, L)`."""
@@ -46,3 +47,8 @@ def batches(
         if isinstance(batch, InputError):
             raise batch
         yield batch
+
+
+def loss_randomness(seed: int, numbers: list[int], device: torch.device | str) -> Randomness:
+    """What the loss draws from, for the examples with these numbers in the stream."""
+    return Randomness([derive_seed(seed, "loss", number) for number in numbers], device)

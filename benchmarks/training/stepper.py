@@ -10,12 +10,12 @@ from torch import nn
 
 from benchmarks.devices import Placement
 from benchmarks.settings import Recipe
-from benchmarks.training.batches import Batch
+from benchmarks.training.batches import Batch, loss_randomness
 from benchmarks.training.blocks import compile_blocks, recompute_blocks, should_compile
 from benchmarks.training.optimizers import make_optimizers
 from benchmarks.training.state import TrainingState
 from methods.errors import InputError
-from methods.randomness import Randomness, derive_seed
+from methods.randomness import derive_seed
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
@@ -85,7 +85,7 @@ class Stepper:
         total, accelerator = torch.zeros((), device=device), self.accelerator
         for first in range(0, len(numbers), size):
             part = slice(first, first + size)
-            random = Randomness([derive_seed(self.seed, "loss", n) for n in numbers[part]], device)
+            random = loss_randomness(self.seed, numbers[part], device)
             more = first + size < len(numbers)
             with accelerator.no_sync(self.model) if accelerator and more else nullcontext():
                 with self.placement.autocast():
