@@ -102,11 +102,14 @@ class System:
                 out,
                 metrics=metrics,
                 device=f"{placement.name}, {placement.precision}",
-                flops=if_counted(separation_flops(self.recipe, self.nfe, COUNTED_SECONDS)) or None,
+                flops=self._flops,
                 workers=scorers,
                 save_audio=save_audio,
                 ranks=ranks,
             )
+
+    def _flops(self) -> float | None:
+        return if_counted(separation_flops(self.recipe, self.nfe, COUNTED_SECONDS)) or None
 
 
 def _estimate(sampler: Sampler, example: Example, rate: int) -> Estimate:

@@ -53,7 +53,7 @@ def evaluate(
     *,
     metrics: Sequence[str] | None = None,
     device: str | None = None,
-    flops: float | None = None,
+    flops: Callable[[], float | None] = lambda: None,
     workers: int | Scorers | None = None,
     save_audio: bool = False,
     ranks: Ranks = ALONE,
@@ -70,7 +70,7 @@ def evaluate(
         out: The run's folder.
         metrics: Column names; by default all but `visqol`.
         device: Where `estimate` runs, for the record.
-        flops: The record's `separation_flops`.
+        flops: Counts `separation_flops`. That takes seconds, so it waits until a record is written.
         workers: The number of scoring processes; by default one for each available core. Or
             scorers that the caller keeps for further evaluations.
         save_audio: Also write the estimates to `audio/s1`, `audio/s2`, ... in reference order.
@@ -146,11 +146,11 @@ def _finish(
     test_set: "MixtureSet",
     out: Path,
     device: str | None,
-    flops: float | None,
+    flops: Callable[[], float | None],
 ) -> Run:
     by_name = work.earlier | {entry.mixture: entry for entry in added}
     entries = [by_name[name] for name in test_set.names]
-    record = run_record(system, test_set.record, work.metrics, entries, device, flops)
+    record = run_record(system, test_set.record, work.metrics, entries, device, flops())
     run = Run(out, record, *tabulate_entries(entries, work.metrics))
     if work.kept:
         return folder.save_run(extended(work.kept, run), test_set.manifest(), work.audio or None)
