@@ -65,7 +65,8 @@ def tests(session: nox.Session) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Ruff on all code, and mypy on the source."""
+    """Ruff on all code; mypy and the order of imports on the source."""
     python(session, "-m", "ruff", "check")
     python(session, "-m", "ruff", "format", "--check")
     python(session, "-m", "mypy")
+    session.run(str(environment(session).with_name("lint-imports")), "--no-cache", external=True)

@@ -5,13 +5,13 @@ A subcommand is a module `benchmarks.NAME` with a docstring, `add_arguments(pars
 """
 
 import argparse
-import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from benchmarks.runtime.logs import log_to_stderr
 from methods.errors import InputError
 from methods.registry import method_names
 
@@ -101,7 +101,7 @@ def add_metrics_argument(parser: argparse.ArgumentParser) -> None:
 
 def as_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags as the Python API takes them: `--config` and `--set` become `settings`."""
-    from benchmarks.overrides import read_overrides
+    from benchmarks.systems.overrides import read_overrides
 
     keywords = {name: value for name, value in vars(arguments).items() if name != "execute"}
     settings = read_overrides(keywords.pop("config"), keywords.pop("set"))
@@ -135,13 +135,6 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
         print("interrupted; run the same command again to go on", file=sys.stderr)
         return 130
     return 0
-
-
-def log_to_stderr() -> None:
-    """Show the harness's own progress messages, and no library's."""
-    logger = logging.getLogger("benchmarks")
-    logger.handlers = [logging.StreamHandler()]
-    logger.setLevel(logging.INFO)
 
 
 def _configure(parser: argparse.ArgumentParser, command: str) -> None:

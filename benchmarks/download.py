@@ -1,96 +1,30 @@
 """Download LibriSpeech or LibriTTS-R from OpenSLR, with resume and checksum."""
 
 import argparse
-import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks import cli
-from benchmarks.files import locked
-from methods.errors import InputError, unknown_name
-
-OPENSLR = "https://www.openslr.org/resources"
-DEFAULT_OUT = Path("corpora")
-DEFAULT_SPLITS = ("test-clean", "dev-clean", "train-clean-100")
-SPLITS = (*DEFAULT_SPLITS, "train-clean-360", "train-other-500", "dev-other", "test-other")
-
-logger = logging.getLogger("benchmarks.download")  # __name__ is "__main__" under python -m
-
-
-@dataclass(frozen=True)
-class Resource:
-    """A corpus on OpenSLR: its number, the folder its archives hold, and how they spell `-`."""
-
-    number: int
-    folder: str
-    separator: str
-
-
-CORPORA = {
-    "librispeech": Resource(12, "LibriSpeech", "-"),
-    "libritts-r": Resource(141, "LibriTTS_R", "_"),
-}
-
-
-def download(
-    corpus: str,
-    splits: Sequence[str] = DEFAULT_SPLITS,
-    out: Path = DEFAULT_OUT,
-    mirror: str = OPENSLR,
-) -> Path:
-    """Fetch and unpack the splits that are not there yet, and return the folder for `--data`.
-
-    Args:
-        corpus: `librispeech` or `libritts-r`.
-        splits: Names such as `test-clean`.
-        out: The folder in which `LibriSpeech/` or `LibriTTS_R/` is made.
-        mirror: The address below which `12/` and `141/` lie.
-    """
-    from benchmarks.data.archives import fetch, published_md5, unpack
-
-    if corpus not in CORPORA:
-        raise unknown_name("corpus", corpus, CORPORA)
-    for split in splits:
-        if split not in SPLITS:
-            raise unknown_name("split", split, SPLITS)
-    if not mirror.startswith(("https://", "http://")):
-        raise InputError(f"the mirror {mirror!r} is not an http or https address")
-    resource = CORPORA[corpus]
-    root = out / resource.folder
-    with locked(root):
-        for split in splits:
-            if (root / split).is_dir() and any((root / split).iterdir()):
-                logger.info("%s is already there", root / split)
-                continue
-            name = split.replace("-", resource.separator) + ".tar.gz"
-            url = f"{mirror.rstrip('/')}/{resource.number}/{name}"
-            archive = root / f"{name}.partial"
-            fetch(url, archive, published_md5(url))
-            unpack(archive, root, split)
-            archive.unlink()
-    return root
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("corpus", help=" or ".join(CORPORA))
+    parser.add_argument("corpus", help="librispeech or libritts-r")
     parser.add_argument(
         "--splits",
         nargs="+",
-        default=DEFAULT_SPLITS,
         metavar="SPLIT",
-        help=f"any of {', '.join(SPLITS)} (default: the first three)",
+        help="any of test-clean, dev-clean, train-clean-100, train-clean-360, train-other-500, "
+        "dev-other, test-other (default: the first three)",
     )
-    parser.add_argument(
-        "--out", type=Path, default=DEFAULT_OUT, metavar="DIR", help="default: %(default)s"
-    )
-    parser.add_argument("--mirror", default=OPENSLR, metavar="URL", help="default: %(default)s")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: corpora)")
+    parser.add_argument("--mirror", metavar="URL", help="(default: OpenSLR's own address)")
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    splits = cli.comma_separated(",".join(arguments.splits))
-    root = download(arguments.corpus, splits, arguments.out, arguments.mirror)
-    print(f"Use it with --data {root}")
+    from benchmarks.data import openslr
+
+    splits = cli.comma_separated(",".join(arguments.splits or openslr.DEFAULT_SPLITS))
+    out, mirror = arguments.out or openslr.DEFAULT_OUT, arguments.mirror or openslr.OPENSLR
+    print(f"Use it with --data {openslr.download(arguments.corpus, splits, out, mirror)}")
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from benchmarks.listening import listen
+    from benchmarks.reporting.listening import listen
 
     print(listen(**cli.as_keywords(arguments)))
 

@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from benchmarks.reproduction import reproduce
+    from benchmarks.experiments.whole_study import reproduce
 
     for table in reproduce(**cli.as_keywords(arguments)).values():
         print(f"\n{table}")

@@ -35,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from benchmarks.evaluation import summary
-    from benchmarks.experiments import run
-    from benchmarks.ranks import is_first
+    from benchmarks.experiments.single import run
+    from benchmarks.runtime.ranks import is_first
 
     finished = run(**cli.as_keywords(arguments))
     if is_first():

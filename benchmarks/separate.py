@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from benchmarks.separation import separate_files
+    from benchmarks.recordings import separate_files
 
     count = separate_files(**{n: value for n, value in vars(arguments).items() if n != "execute"})
     print(f"The sources of {count} recording{'s' * (count > 1)} are in {arguments.out}")

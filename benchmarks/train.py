@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from benchmarks.experiments import train
+    from benchmarks.experiments.single import train
 
     print(train(**cli.as_keywords(arguments)))
 

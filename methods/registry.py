@@ -15,14 +15,14 @@ ENTRY_POINT_GROUP = "floss_bench.methods"
 
 _BUILT_IN = {
     "floss": "methods.floss.method:Floss",
-    "conv-tasnet": "methods.conv_tasnet:ConvTasNet",
-    "mb-locoformer": "methods.mb_locoformer:MBLocoformer",
+    "conv-tasnet": "methods.baselines.conv_tasnet:ConvTasNet",
+    "mb-locoformer": "methods.baselines.mb_locoformer:MBLocoformer",
     "diffsep": "methods.diffusion.diffsep:DiffSep",
     "edsep": "methods.diffusion.edsep:EDSep",
-    "asteroid": "methods.asteroid_adapter:AsteroidAdapter",
-    "mixture": "methods.bounds:Unprocessed",
-    "oracle-irm": "methods.bounds:IdealRatioMask",
-    "oracle-ibm": "methods.bounds:IdealBinaryMask",
+    "asteroid": "methods.baselines.asteroid_adapter:AsteroidAdapter",
+    "mixture": "methods.baselines.bounds:Unprocessed",
+    "oracle-irm": "methods.baselines.bounds:IdealRatioMask",
+    "oracle-ibm": "methods.baselines.bounds:IdealBinaryMask",
 }
 _registered: dict[str, "type[Method[Any]]"] = {}
 

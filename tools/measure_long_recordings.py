@@ -20,12 +20,12 @@ from benchmarks.audio import find_audio, probe_audio, read_audio
 from benchmarks.data import Example
 from benchmarks.data.draws import Draws
 from benchmarks.data.mixing import active_level_db, draw_levels_db, fit_length
-from benchmarks.evaluation.ratios import si_sdr
-from benchmarks.files import digest_of, write_text
-from benchmarks.separation.chunks import join, split
-from benchmarks.separation.ordering import keep_order
-from benchmarks.separation.separator import Separator, chunk_sizes
-from benchmarks.settings import resolve_data
+from benchmarks.metrics.sdr import si_sdr
+from benchmarks.recordings.chunks import join, split
+from benchmarks.recordings.ordering import keep_order
+from benchmarks.recordings.separator import Separator, chunk_sizes
+from benchmarks.storage.files import digest_of, write_text
+from benchmarks.systems.recipe import resolve_data
 
 FORMAT_VERSION = 1
 RATE = 16000

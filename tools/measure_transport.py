@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from benchmarks import cli
 from benchmarks.data import TrainingStream, open_corpus
-from benchmarks.files import write_text
-from benchmarks.settings import Recipe, resolve
+from benchmarks.storage.files import write_text
+from benchmarks.systems.recipe import Recipe, resolve
 from benchmarks.training.batches import batches, loss_randomness
 from methods.floss import flow
 from methods.floss.method import Floss

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import soxr
 
-from benchmarks.files import atomic_path
+from benchmarks.storage.files import atomic_path
 
 
 def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from benchmarks.data.layout import find_splits, is_premixed
+from benchmarks.data.base import Corpus
 from benchmarks.data.librimix import LibriMixCorpus
 from benchmarks.data.premixed import PremixedCorpus
-from benchmarks.data.sets import Corpus
 from benchmarks.data.settings import DataSettings
-from benchmarks.data.speakers import SpeakerCorpus
-from benchmarks.files import ASSETS
+from benchmarks.data.speaker_corpus import SpeakerCorpus
+from benchmarks.data.splits import find_splits, is_premixed
+from benchmarks.storage.files import ASSETS
 from methods.errors import InputError
 
 DEMO = ASSETS / "demo"

@@ -11,13 +11,13 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.audio import read_audio
-from benchmarks.data.layout import Split, no_split, slug
+from benchmarks.data.base import TrainingStream
 from benchmarks.data.mixing import fit_length
-from benchmarks.data.sets import TrainingStream
 from benchmarks.data.settings import MAX_SOURCES, DataSettings
-from benchmarks.data.stored import StoredCorpus, StoredMixture
+from benchmarks.data.splits import Split, no_split, slug
+from benchmarks.data.stored_mixtures import StoredCorpus, StoredMixture
 from benchmarks.data.utterances import Recording, probe_recording
-from benchmarks.text import read_table
+from benchmarks.storage.text import read_table
 from methods.errors import InputError
 
 COLUMNS = ("mixture_ID", "source_1_path", "source_1_gain", "source_2_path", "source_2_gain")
@@ -26,7 +26,7 @@ _OFFICIAL_NAME = r"(libri\dmix)_(train|dev|test)-clean(-\d+)?"
 
 
 @dataclass(frozen=True)
-class Row:
+class MetadataLine:
     """A line of the CSV. `paths` start from the LibriSpeech folder."""
 
     line: int
@@ -89,7 +89,7 @@ class LibriMixCorpus(StoredCorpus):
         return [self._mixture(path, row, probe) for row in progress]
 
     def _mixture(
-        self, path: Path, row: Row, probe: Callable[[PurePosixPath], Recording]
+        self, path: Path, row: MetadataLine, probe: Callable[[PurePosixPath], Recording]
     ) -> StoredMixture:
         try:
             sources = [probe(source) for source in row.paths]
@@ -116,13 +116,13 @@ class LibriMixCorpus(StoredCorpus):
         )
 
 
-def read_rows(path: Path) -> list[Row]:
+def read_rows(path: Path) -> list[MetadataLine]:
     """Read and check a metadata CSV."""
     table = read_table(path, COLUMNS)
     count = 2
     while count < MAX_SOURCES and f"source_{count + 1}_path" in table:
         count += 1
-    rows: dict[str, Row] = {}
+    rows: dict[str, MetadataLine] = {}
     for line, cells in zip(table.index, table.to_dict("records"), strict=True):
         where, name = f"{path}, line {line}", cells["mixture_ID"]
         if not re.fullmatch(r"[^./\\][^/\\]*", name):
@@ -132,7 +132,7 @@ def read_rows(path: Path) -> list[Row]:
         numbers = range(1, count + 1)
         paths = [_path(where, cells[f"source_{k}_path"]) for k in numbers]
         gains = tuple(_gain(where, cells.get(f"source_{k}_gain", "")) for k in numbers)
-        rows[name] = Row(line, name, paths, gains)
+        rows[name] = MetadataLine(line, name, paths, gains)
     if not rows:
         raise InputError(f"{path}: lists no mixtures")
     return list(rows.values())

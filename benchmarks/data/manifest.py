@@ -8,11 +8,11 @@ from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
-from benchmarks.data.layout import slug
-from benchmarks.data.sets import MANIFEST_FORMAT, MANIFEST_VERSION, Example, MixtureSet
-from benchmarks.data.stored import StoredMixture
-from benchmarks.records import MixtureSetRecord
-from benchmarks.text import read_text
+from benchmarks.data.base import MANIFEST_FORMAT, MANIFEST_VERSION, Example, MixtureSet
+from benchmarks.data.splits import slug
+from benchmarks.data.stored_mixtures import StoredMixture
+from benchmarks.storage.records import MixtureSetRecord
+from benchmarks.storage.text import read_text
 from methods.errors import InputError
 
 MANIFEST_FILE = "manifest.json"
@@ -20,7 +20,7 @@ MANIFEST_FILE = "manifest.json"
 logger = logging.getLogger(__name__)
 
 
-class Entry(BaseModel):
+class ListedMixture(BaseModel):
     """One exported mixture. `files` has the SHA-256 of its file in `mix/`, `s1/`, `s2/`, ..."""
 
     name: str
@@ -33,7 +33,7 @@ class Manifest(BaseModel):
     """What `MixtureSet.manifest` returns, with the digests of the files written."""
 
     set: MixtureSetRecord
-    mixtures: list[Entry] = Field(min_length=1)
+    mixtures: list[ListedMixture] = Field(min_length=1)
 
 
 @dataclass(frozen=True)

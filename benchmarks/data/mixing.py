@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from benchmarks.audio import resample
-from benchmarks.data.decoding import Reader, read_frames, reader_for
+from benchmarks.data.base import Example, TrainingStream
 from benchmarks.data.draws import Draws
-from benchmarks.data.sets import Example, TrainingStream
+from benchmarks.data.recording_cache import Reader, read_frames, reader_for
 from benchmarks.data.settings import DataSettings
 from benchmarks.data.utterances import Recording, Utterance, Utterances
 from methods.errors import InputError

@@ -6,7 +6,10 @@ from pathlib import Path
 from tqdm import tqdm
 
 from benchmarks.audio import find_audio
-from benchmarks.data.layout import (
+from benchmarks.data.base import MixtureSet
+from benchmarks.data.manifest import read_manifest, restore_set
+from benchmarks.data.settings import MAX_SOURCES, DataSettings
+from benchmarks.data.splits import (
     MIXTURE_FOLDERS,
     Split,
     find_splits,
@@ -16,10 +19,7 @@ from benchmarks.data.layout import (
     slug,
     subfolders,
 )
-from benchmarks.data.manifest import read_manifest, restore_set
-from benchmarks.data.sets import MixtureSet
-from benchmarks.data.settings import MAX_SOURCES, DataSettings
-from benchmarks.data.stored import StoredCorpus, StoredMixture
+from benchmarks.data.stored_mixtures import StoredCorpus, StoredMixture
 from benchmarks.data.utterances import Recording, probe_recording
 from methods.errors import InputError
 

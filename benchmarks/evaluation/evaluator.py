@@ -7,20 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from benchmarks.evaluation import folder
-from benchmarks.evaluation.assembly import extended, run_record, tabulate_entries
-from benchmarks.evaluation.job import Estimate, Job
-from benchmarks.evaluation.journal import Entry, Journal, recover
-from benchmarks.evaluation.metrics import (
-    SCORING_VERSION,
-    check_installed,
-    choose_metrics,
-)
-from benchmarks.evaluation.scorers import Scorers
-from benchmarks.files import digest_of
-from benchmarks.ranks import ALONE, Ranks
-from benchmarks.records import MixtureSetRecord, RunRecord, SystemRecord
-from benchmarks.results import Run, load_run
+from benchmarks.evaluation import run_folder
+from benchmarks.evaluation.journal import Journal, ScoredMixture, recover
+from benchmarks.evaluation.loop import Estimate, EvaluationLoop
+from benchmarks.evaluation.pool import ScoringPool
+from benchmarks.evaluation.run_tables import extended, run_record, tabulate_entries
+from benchmarks.metrics.registry import SCORING_VERSION, check_installed, choose_metrics
+from benchmarks.runtime.ranks import ALONE, Ranks
+from benchmarks.storage.files import digest_of
+from benchmarks.storage.records import MixtureSetRecord, RunRecord, SystemRecord
+from benchmarks.storage.runs import Run, load_run
 from methods.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,7 +38,7 @@ class _Work:
     kept: Run | None
     metrics: list[str]
     audio: list[str]
-    earlier: dict[str, Entry]
+    earlier: dict[str, ScoredMixture]
 
 
 def evaluate(
@@ -54,7 +50,7 @@ def evaluate(
     metrics: Sequence[str] | None = None,
     device: str | None = None,
     flops: Callable[[], float | None] = lambda: None,
-    workers: int | Scorers | None = None,
+    workers: int | ScoringPool | None = None,
     save_audio: bool = False,
     ranks: Ranks = ALONE,
 ) -> Run:
@@ -79,20 +75,20 @@ def evaluate(
     """
     out, wanted = Path(out), choose_metrics(metrics)
     with ExitStack() as held:
-        if not isinstance(workers, Scorers):
-            workers = held.enter_context(closing(Scorers(workers)))
+        if not isinstance(workers, ScoringPool):
+            workers = held.enter_context(closing(ScoringPool(workers)))
 
         def begin() -> Run | _Work:
             if is_current(system, test_set, out, wanted, save_audio=save_audio):
                 return load_run(out)
-            stored = held.enter_context(folder.opened(out))
+            stored = held.enter_context(run_folder.opened(out))
             return _missing_work(stored, system, test_set, out, wanted, save_audio)
 
         work = ranks.from_first(begin)
         if isinstance(work, Run):
             return work
         journal = Journal(out, work.earlier, ranks.index)
-        job = Job(test_set, out, work.metrics, bool(work.audio), journal, workers)
+        job = EvaluationLoop(test_set, out, work.metrics, bool(work.audio), journal, workers)
         job.run(estimate, system.label, ranks)
         added = [entry for share in ranks.gather(journal.added) for entry in share]
         return ranks.from_first(lambda: _finish(work, added, system, test_set, out, device, flops))
@@ -134,14 +130,14 @@ def _missing_work(
     audio = _audio_names(test_set) if save_audio and not (kept and _has_audio(kept)) else []
     if kept and not missing and not audio:
         return kept
-    folder.check_audio_is_ours(out, audio)
+    run_folder.check_audio_is_ours(out, audio)
     earlier = recover(out, _title(system), _key(system, test_set.record, SCORING_VERSION))
     return _Work(kept, missing, audio, earlier)
 
 
 def _finish(
     work: _Work,
-    added: list[Entry],
+    added: list[ScoredMixture],
     system: SystemRecord,
     test_set: "MixtureSet",
     out: Path,
@@ -153,8 +149,10 @@ def _finish(
     record = run_record(system, test_set.record, work.metrics, entries, device, flops())
     run = Run(out, record, *tabulate_entries(entries, work.metrics))
     if work.kept:
-        return folder.save_run(extended(work.kept, run), test_set.manifest(), work.audio or None)
-    return folder.save_run(run, test_set.manifest(), work.audio)
+        return run_folder.save_run(
+            extended(work.kept, run), test_set.manifest(), work.audio or None
+        )
+    return run_folder.save_run(run, test_set.manifest(), work.audio)
 
 
 def _title(system: SystemRecord) -> str:
@@ -189,9 +187,9 @@ def _reusable(stored: Run | None, system: SystemRecord, test_set: MixtureSetReco
 
 def _audio_names(test_set: "MixtureSet") -> list[str]:
     count = test_set.record.num_sources
-    return [file for name in test_set.names for file in folder.audio_names(name, count)]
+    return [file for name in test_set.names for file in run_folder.audio_names(name, count)]
 
 
 def _has_audio(run: Run) -> bool:
-    names = folder.saved_audio(run.folder)
+    names = run_folder.saved_audio(run.folder)
     return bool(names) and all((run.folder / name).exists() for name in names)

@@ -11,13 +11,13 @@ from tqdm import tqdm
 
 from benchmarks.audio import find_audio, read_audio, resample
 from benchmarks.data import Example, MixtureSet, open_premixed
-from benchmarks.data.layout import subfolders
+from benchmarks.data.splits import subfolders
 from benchmarks.evaluation.evaluator import evaluate, is_current
-from benchmarks.evaluation.job import MAX_TRIM_SECONDS, Estimate
-from benchmarks.evaluation.metrics import choose_metrics
-from benchmarks.files import digest_of, file_digest
-from benchmarks.records import SystemRecord
-from benchmarks.results import Run, study_name
+from benchmarks.evaluation.loop import MAX_TRIM_SECONDS, Estimate
+from benchmarks.metrics.registry import choose_metrics
+from benchmarks.storage.files import digest_of, file_digest
+from benchmarks.storage.records import SystemRecord
+from benchmarks.storage.runs import Run, study_name
 from methods.errors import InputError
 
 logger = logging.getLogger(__name__)

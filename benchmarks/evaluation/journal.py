@@ -11,15 +11,15 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from benchmarks.evaluation.folder import UNFINISHED, discard_unfinished
-from benchmarks.evaluation.mixture import SourceScores
-from benchmarks.files import write_text
+from benchmarks.evaluation.run_folder import UNFINISHED, discard_unfinished
+from benchmarks.evaluation.score_mixture import SourceScores
+from benchmarks.storage.files import write_text
 from methods.errors import InputError
 
 _FORMAT_VERSION = 1
 
 
-class Entry(BaseModel):
+class ScoredMixture(BaseModel):
     """What is kept of one mixture."""
 
     mixture: str
@@ -41,20 +41,20 @@ class _Header(BaseModel):
 class Journal:
     """One rank's view of the progress: what `recover` found, and what it has added since."""
 
-    def __init__(self, out: Path, earlier: Mapping[str, Entry], rank: int) -> None:
+    def __init__(self, out: Path, earlier: Mapping[str, ScoredMixture], rank: int) -> None:
         self._path = _path(out, str(rank or ""))
         self._lock = threading.Lock()
         self.earlier = earlier
-        self.added: list[Entry] = []
+        self.added: list[ScoredMixture] = []
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: ScoredMixture) -> None:
         """Record a mixture. Safe to call from several threads."""
         with self._lock, self._path.open("ab") as file:
             file.write(entry.model_dump_json().encode() + b"\n")
             self.added.append(entry)
 
 
-def recover(out: Path, system: str, key: str) -> dict[str, Entry]:
+def recover(out: Path, system: str, key: str) -> dict[str, ScoredMixture]:
     """The mixtures already scored for `key`. Progress under any other key is discarded.
 
     Args:
@@ -79,10 +79,10 @@ def recover(out: Path, system: str, key: str) -> dict[str, Entry]:
         discard_unfinished(out)
         lines = []
     shards = list(path.parent.glob(_path(out, "[0-9]*").name))
-    entries: dict[str, Entry] = {}
+    entries: dict[str, ScoredMixture] = {}
     for line in lines + [line for shard in shards for line in shard.read_bytes().split(b"\n")]:
         with suppress(ValidationError):  # a line that a crash cut short
-            entry = Entry.model_validate_json(line)
+            entry = ScoredMixture.model_validate_json(line)
             entries[entry.mixture] = entry
     write_text(path, "".join(line.model_dump_json() + "\n" for line in [header, *entries.values()]))
     for shard in shards:

@@ -2,7 +2,8 @@
 
 from tabulate import tabulate
 
-from benchmarks.results import FAILURES_FILE, FLOORS, Run, filled_scores
+from benchmarks.metrics.floors import FLOORS, filled_scores
+from benchmarks.storage.runs import FAILURES_FILE, Run
 
 
 def summary(run: Run) -> str:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.files import atomic_path
-from benchmarks.reporting import figures, page, tables
+from benchmarks.reporting import figures, readme, tables
 from benchmarks.reporting.claims import judge
+from benchmarks.reporting.grouping import Study, find_studies
 from benchmarks.reporting.markup import csv_text, latex, markdown
-from benchmarks.reporting.studies import Study, find_studies
+from benchmarks.storage.files import REPORTS, RESULTS, atomic_path
 from methods.errors import InputError
 
 
@@ -29,9 +29,7 @@ class StudyReport:
     tables: dict[int, str]
 
 
-def report(
-    results: Path | str = Path("results"), out: Path | str = Path("reports")
-) -> list[StudyReport]:
+def report(results: Path | str = RESULTS, out: Path | str = REPORTS) -> list[StudyReport]:
     """Write `out/<study>/` for each study under `results`. The same runs give the same bytes.
 
     Raises:
@@ -42,16 +40,16 @@ def report(
 
 
 def _report_on(study: Study, folder: Path) -> StudyReport:
-    readme = folder / "README.md"
-    if readme.exists() and not readme.read_bytes().startswith(page.MARK.encode()):
-        raise InputError(f"{readme}: not written by the report command; move it, or change --out")
+    path = folder / "README.md"
+    if path.exists() and not path.read_bytes().startswith(readme.MARK.encode()):
+        raise InputError(f"{path}: not written by the report command; move it, or change --out")
 
     grids = {layout.table.number: tables.grid(study, layout) for layout in study.layouts}
     verdicts = judge(study)
     drawn = figures.draw(study)
     texts = {
-        "README.md": page.readme(study, grids.values(), verdicts, drawn),
-        "claims.csv": csv_text(page.claim_records(study, verdicts)),
+        "README.md": readme.text(study, grids.values(), verdicts, drawn),
+        "claims.csv": csv_text(readme.claim_records(study, verdicts)),
     }
     for layout in study.layouts:
         number = layout.table.number

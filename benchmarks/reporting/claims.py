@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from scipy import stats
 
-from benchmarks import paper
 from benchmarks.reporting.comparisons import difference, like_budgets, seed_margin
+from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
-from benchmarks.reporting.layouts import Layout
-from benchmarks.reporting.studies import Study
+from benchmarks.reporting.row_matching import Layout
+from benchmarks.studies import paper
 
 FEWEST_RANKED = 4
 

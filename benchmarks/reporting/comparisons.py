@@ -5,10 +5,10 @@ import statistics
 from collections.abc import Sequence
 from itertools import combinations
 
-from benchmarks.reporting.entries import Entry, seed_repeats
+from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval, paired_interval, t_margin
-from benchmarks.reporting.layouts import Layout, Line
-from benchmarks.reporting.studies import Study
+from benchmarks.reporting.named_runs import Entry, seed_repeats
+from benchmarks.reporting.row_matching import Layout, Line
 
 LIKE_CORE_HOURS = 1.5
 """The greatest ratio of core-hours at which two methods count as having had like budgets."""

@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
-from benchmarks.records import COUNTED_SECONDS, TrainingRecord
 from benchmarks.reporting.comparisons import all_like_budgets, from_reference, seed_margin
-from benchmarks.reporting.entries import Entry
+from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
-from benchmarks.reporting.layouts import Layout
-from benchmarks.reporting.studies import Study
-from benchmarks.results import KEYS
+from benchmarks.reporting.named_runs import Entry
+from benchmarks.reporting.row_matching import Layout
+from benchmarks.storage.records import COUNTED_SECONDS, TrainingRecord
+from benchmarks.storage.runs import KEYS
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX<>hp"

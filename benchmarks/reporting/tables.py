@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from benchmarks import paper
+from benchmarks.metrics.floors import FLOORS
 from benchmarks.reporting.comparisons import all_like_budgets, clear_winners
-from benchmarks.reporting.entries import Entry, spell
+from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
-from benchmarks.reporting.layouts import Layout, Line
 from benchmarks.reporting.markup import Cell, Grid, Record
-from benchmarks.reporting.studies import Study
-from benchmarks.results import FLOORS
+from benchmarks.reporting.named_runs import Entry, spell
+from benchmarks.reporting.row_matching import Layout, Line
+from benchmarks.studies import paper
 
 HEADINGS = {
     "si_sdri": "SI-SDRi",

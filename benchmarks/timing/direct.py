@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.audio import resample
 from benchmarks.data import Example
-from benchmarks.evaluation.ratios import si_sdr
+from benchmarks.metrics.sdr import si_sdr
 from methods.errors import InputError
 
 _WIDE_BAND = 16_000

@@ -8,7 +8,7 @@ from typing import Any
 
 from benchmarks.data import Example, MixtureSet
 from benchmarks.evaluation import Estimate, evaluate
-from benchmarks.records import SystemRecord
+from benchmarks.storage.records import SystemRecord
 from benchmarks.timing.clock import timed
 from benchmarks.timing.processes import in_fresh_process, peak_resident_bytes
 from benchmarks.timing.record import Evaluation, Growth

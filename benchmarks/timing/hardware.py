@@ -9,8 +9,8 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.cores import available_cores
-from benchmarks.devices import Placement
+from benchmarks.runtime.cores import available_cores
+from benchmarks.runtime.devices import Placement
 from benchmarks.timing.processes import peak_resident_bytes
 from benchmarks.timing.record import Machine
 

@@ -3,7 +3,7 @@
 import time
 
 from benchmarks.data import Corpus
-from benchmarks.settings import Recipe
+from benchmarks.systems.recipe import Recipe
 from benchmarks.timing.record import Loading
 from benchmarks.training.batches import batches
 

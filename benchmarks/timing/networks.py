@@ -6,12 +6,12 @@ from itertools import count
 
 import torch
 
+from benchmarks.cost.flops import if_counted, loss_flops, separation_flops
 from benchmarks.data import Example
-from benchmarks.devices import Placement
-from benchmarks.flops import if_counted, loss_flops, separation_flops
-from benchmarks.inference import Sampler
-from benchmarks.paper import tables
-from benchmarks.settings import Recipe
+from benchmarks.runtime.devices import Placement
+from benchmarks.studies.paper import tables
+from benchmarks.systems.inference import LoadedMethod
+from benchmarks.systems.recipe import Recipe
 from benchmarks.timing.clock import interleaved, timed
 from benchmarks.timing.hardware import Matmul, peak_bytes, wait_for
 from benchmarks.timing.record import Separation, Training
@@ -76,7 +76,7 @@ def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
 
     measured = []
     for nfe in sorted({row.nfe for row in rows} or {method.default_nfe}):
-        separate = partial(Sampler(method, placement, nfe, seed=0), example)
+        separate = partial(LoadedMethod(method, placement, nfe, seed=0), example)
         separate()
         (seconds,) = interleaved([separate], _SEPARATION_BUDGET_SECONDS)
         measured.append((nfe, seconds, peak_bytes(placement.device)))

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
-from benchmarks.files import write_text
-from benchmarks.record_files import read_record
+from benchmarks.storage.files import write_text
+from benchmarks.storage.versioned_json import read_record
 
 FORMAT_VERSION = 1
 

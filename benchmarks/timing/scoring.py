@@ -6,9 +6,9 @@ from contextlib import closing
 import numpy as np
 
 from benchmarks.data import Example, MixtureSet
-from benchmarks.evaluation.metrics import DEFAULT_METRICS
-from benchmarks.evaluation.mixture import Failure, SourceScores, best_order, score_source
-from benchmarks.evaluation.workers import Workers
+from benchmarks.evaluation.score_mixture import Failure, SourceScores, best_order, score_source
+from benchmarks.metrics.registry import DEFAULT_METRICS
+from benchmarks.runtime.workers import Workers
 from benchmarks.timing.clock import interleaved
 from benchmarks.timing.direct import score_directly
 from benchmarks.timing.record import Scoring

@@ -9,13 +9,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import layout
-from benchmarks.cores import available_cores
 from benchmarks.data import MixtureSet, open_corpus
-from benchmarks.devices import Placement
-from benchmarks.evaluation.metrics import DEFAULT_METRICS
-from benchmarks.files import PathLike
-from benchmarks.settings import DEFAULT_SCALE, Recipe, resolve, resolve_data
+from benchmarks.metrics.registry import DEFAULT_METRICS
+from benchmarks.runtime.cores import available_cores
+from benchmarks.runtime.devices import Placement
+from benchmarks.storage.files import RESULTS, PathLike
+from benchmarks.systems.recipe import Recipe, resolve, resolve_data
+from benchmarks.systems.scales import DEFAULT_SCALE
 from benchmarks.timing import PARTS, direct, hardware
 from benchmarks.timing.growth import measure_growth
 from benchmarks.timing.loading import measure_loading
@@ -57,7 +57,7 @@ def speed(
     shared = {name: v for name, v in (settings or {}).items() if name.startswith("data.")}
     corpus = open_corpus(folder, resolve_data(scale, shared))
     machine = hardware.describe(Placement.choose(device, "auto"))
-    path = Path(out or layout.RESULTS / "speed" / f"{corpus.name}-{scale}.json")
+    path = Path(out or RESULTS / "speed" / f"{corpus.name}-{scale}.json")
     if path.is_dir():
         raise InputError(f"{path}: is a folder; --out takes a file")
     if path.exists() and not overwrite:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from benchmarks.data import TrainingStream
-from benchmarks.training.settings import TrainSettings
+from benchmarks.systems.train_settings import TrainSettings
 from methods.errors import InputError
 from methods.randomness import Randomness, derive_seed
 

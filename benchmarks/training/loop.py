@@ -12,11 +12,11 @@ from accelerate import Accelerator
 from accelerate.utils import reduce
 from tqdm import tqdm
 
-from benchmarks.cost import duration
 from benchmarks.data import MixtureSet, TrainingStream
-from benchmarks.devices import Placement
-from benchmarks.inference import Sampler
-from benchmarks.settings import Recipe
+from benchmarks.runtime.devices import Placement
+from benchmarks.runtime.logs import duration
+from benchmarks.systems.inference import LoadedMethod
+from benchmarks.systems.recipe import Recipe
 from benchmarks.training import state as states
 from benchmarks.training.batches import batches
 from benchmarks.training.logs import ScalarLog
@@ -128,7 +128,7 @@ class Loop:
         """The mean SI-SDRi in dB of the averaged weights. The loss can fall with no separation."""
         method, progress = self.state.average, self.state.progress
         nfe = self.settings.validation_nfe or method.default_nfe
-        sampler = Sampler(method, self.placement, nfe, self.seed)
+        sampler = LoadedMethod(method, self.placement, nfe, self.seed)
         total = torch.zeros(())
         for i in range(len(dev_set))[
             self.accelerator.process_index :: self.accelerator.num_processes

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
-from benchmarks.training.settings import TrainSettings
+from benchmarks.systems.train_settings import TrainSettings
 
 _SMALLEST_MATRIX_SIDE = 8
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.settings import describe_differences
-from benchmarks.tensor_files import TensorFormat
+from benchmarks.storage.tensor_files import TensorFormat
+from benchmarks.systems.recipe import describe_differences
 from methods.base import Method
 from methods.errors import InputError
 

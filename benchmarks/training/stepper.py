@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import nn
 
-from benchmarks.devices import Placement
-from benchmarks.settings import Recipe
+from benchmarks.runtime.devices import Placement
+from benchmarks.systems.blocks import compile_blocks, recompute_blocks, should_compile
+from benchmarks.systems.recipe import Recipe
 from benchmarks.training.batches import Batch, loss_randomness
-from benchmarks.training.blocks import compile_blocks, recompute_blocks, should_compile
 from benchmarks.training.optimizers import make_optimizers
 from benchmarks.training.state import TrainingState
 from methods.errors import InputError

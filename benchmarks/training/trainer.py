@@ -11,13 +11,13 @@ from typing import Any
 from accelerate import Accelerator
 from accelerate.utils import DistributedDataParallelKwargs
 
-from benchmarks import checkpoints
+from benchmarks.cost.flops import if_counted, training_flops
 from benchmarks.data import Corpus
-from benchmarks.devices import Placement
-from benchmarks.files import digest_of, locked
-from benchmarks.flops import if_counted, training_flops
-from benchmarks.records import TrainingRecord
-from benchmarks.settings import Recipe, describe_differences
+from benchmarks.runtime.devices import Placement
+from benchmarks.storage.files import digest_of, locked
+from benchmarks.storage.records import TrainingRecord
+from benchmarks.systems import checkpoints
+from benchmarks.systems.recipe import Recipe, describe_differences
 from benchmarks.training.loop import Loop, Stage
 from benchmarks.training.state import check_resumable
 from methods.errors import InputError

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from methods.base import Method
 from methods.diffusion.ncsnpp import ResidualBlock
-from methods.diffusion.networks import MaskNetwork, SpectrumNetwork
 from methods.diffusion.samplers import Denoiser
 from methods.diffusion.sde import MixingSde, apply
 from methods.diffusion.settings import SCALES, DiffusionSettings
+from methods.diffusion.waveform_networks import MaskNetwork, SpectrumNetwork
 from methods.layers.level import rms
 from methods.permutations import (
     best_permutation,

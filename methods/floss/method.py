@@ -11,7 +11,7 @@ from methods.floss import flow, objective
 from methods.floss.network import FlossNetwork
 from methods.floss.noise import active_power, energy_envelope
 from methods.floss.settings import FlossSettings
-from methods.layers.settings import BAND_TRANSFORMER_SCALES
+from methods.layers.band_transformer import BAND_TRANSFORMER_SCALES
 from methods.permutations import negative_si_sdr_pit
 from methods.randomness import Randomness
 from methods.settings import Variant

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from methods.layers.settings import BandTransformerSettings
+from methods.layers.band_transformer import BandTransformerSettings
 
 _AIDS = {
     "rank_tag": "rank tag on each source stream",

@@ -9,7 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks import cli, download
+from benchmarks import cli
+from benchmarks.data import openslr
 from methods.errors import InputError
 
 AUDIO = random.Random(0).randbytes(300_000)
@@ -70,7 +71,7 @@ def publish(server, names=(MEMBER,), path="/12/test-clean.tar.gz", link=None):
 
 
 def fetch(server, out):
-    return download.download("librispeech", ["test-clean"], out, server.url)
+    return openslr.download("librispeech", ["test-clean"], out, server.url)
 
 
 def contents(folder):
@@ -136,7 +137,7 @@ def test_an_archive_cannot_write_outside_its_folder(server, tmp_path, kind):
 
 def test_other_faults_are_named(server, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="Did you mean 'test-clean'"):
-        download.download("librispeech", ["test_clean"], tmp_path, server.url)
+        openslr.download("librispeech", ["test_clean"], tmp_path, server.url)
     with pytest.raises(InputError, match=r"md5sum\.txt: the server answered 404"):
         fetch(server, tmp_path)
     publish(server, ["Other/a.flac"])

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.data import DataSettings, open_corpus
+from benchmarks.data.drawn_sets import group_utterances
 from benchmarks.data.draws import Draws
-from benchmarks.data.fixed import group_utterances
 from benchmarks.data.mixing import active_level_db, draw_levels_db
 from benchmarks.data.utterances import Utterance
 from methods.errors import InputError

@@ -2,24 +2,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 
 from benchmarks.data import Example, MixtureSet
 from benchmarks.evaluation import Estimate
-from benchmarks.files import digest_of
-from benchmarks.records import SystemRecord
-
-
-def _voice(seed, seconds=1.0, rate=16_000):
-    """A gliding buzz through one resonance, in syllables: enough for PESQ to find speech."""
-    rng = np.random.default_rng(seed)
-    t = np.arange(round(seconds * rate)) / rate
-    pitch = rng.uniform(100, 250) * (1 + 0.1 * np.sin(2 * np.pi * rng.uniform(0.3, 1) * t))
-    buzz = np.cumsum(pitch) / rate % 1 - 0.5 + 0.05 * rng.standard_normal(len(t))
-    pole = 0.9 * np.exp(2j * np.pi * rng.uniform(400, 1200) / rate)
-    syllables = np.sin(np.pi * rng.uniform(1.5, 2) * t) ** 2
-    voice = lfilter([1], np.poly([pole, pole.conjugate()]).real, buzz) * syllables
-    return (0.3 * voice / np.abs(voice).max()).astype(np.float32)
+from benchmarks.storage.files import digest_of
+from benchmarks.storage.records import SystemRecord
 
 
 @dataclass
@@ -50,11 +37,6 @@ class _Leaky:
 
 
 @pytest.fixture(scope="session")
-def voice():
-    return _voice
-
-
-@pytest.fixture(scope="session")
 def make_set():
     def make(sources_by_name):
         items = [_Item(name, np.stack(sources)) for name, sources in sources_by_name.items()]
@@ -64,9 +46,9 @@ def make_set():
 
 
 @pytest.fixture
-def test_set(make_set):
+def test_set(make_set, voice):
     names = ["001", "NA", "a,b"]
-    return make_set({name: [_voice(2 * i), _voice(2 * i + 1)] for i, name in enumerate(names)})
+    return make_set({name: [voice(2 * i), voice(2 * i + 1)] for i, name in enumerate(names)})
 
 
 @pytest.fixture

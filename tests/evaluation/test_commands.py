@@ -11,7 +11,8 @@ import soundfile
 from benchmarks import cli
 from benchmarks.audio import resample, write_audio
 from benchmarks.evaluation import Estimate, evaluate, import_scores, score
-from benchmarks.results import filled_scores, load_run
+from benchmarks.metrics.floors import filled_scores
+from benchmarks.storage.runs import load_run
 from methods.errors import InputError
 
 

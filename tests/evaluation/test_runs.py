@@ -14,8 +14,8 @@ import pytest
 from benchmarks import evaluation
 from benchmarks.audio import read_audio
 from benchmarks.evaluation import Estimate, evaluator, is_current
-from benchmarks.files import locked
-from benchmarks.results import find_runs, load_run, study_name
+from benchmarks.storage.files import locked
+from benchmarks.storage.runs import find_runs, load_run, study_name
 from methods.errors import InputError
 
 evaluate = partial(evaluation.evaluate, metrics=["si_sdr"])

@@ -6,9 +6,10 @@ import pytest
 from pesq import pesq
 from pystoi import stoi
 
-from benchmarks.evaluation import Estimate, evaluate, metrics, summary
-from benchmarks.evaluation.ratios import bss_eval, si_sdr
-from benchmarks.results import FLOORS, filled_scores
+from benchmarks.evaluation import Estimate, evaluate, summary
+from benchmarks.metrics import registry
+from benchmarks.metrics.floors import FLOORS, filled_scores
+from benchmarks.metrics.sdr import bss_eval, si_sdr
 from methods.errors import InputError
 
 
@@ -28,7 +29,7 @@ def test_all_metrics_share_one_order_and_equal_their_libraries(
         stoi(reference, estimate, 16_000, extended=True),
         pesq(16_000, reference, estimate, "wb"),
     ]
-    assert list(run.scores) == ["mixture", "source", *metrics.DEFAULT_METRICS]
+    assert list(run.scores) == ["mixture", "source", *registry.DEFAULT_METRICS]
     assert run.scores.iloc[0, 2:9].tolist() == pytest.approx(expected, abs=1e-4)
     assert run.scores["si_sdri"].tolist() == pytest.approx([20, 20], abs=0.5)
     assert run.scores["dnsmos_ovr"].between(1, 5).all()
@@ -93,7 +94,7 @@ def test_a_crash_costs_one_value_and_is_blamed_on_the_estimate(
         "    return [4.0] if estimate.max() < 1 else os._exit(7)\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setitem(metrics.SCORERS, ("pesq",), __import__("fragile_metric").score)
+    monkeypatch.setitem(registry.SCORERS, ("pesq",), __import__("fragile_metric").score)
 
     def estimate(example):
         return Estimate(example.sources * [[1], [99 if example.name == "NA" else 1]])

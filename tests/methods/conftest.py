@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks.settings import resolve
+from benchmarks.systems.recipe import resolve
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 import methods
-from benchmarks.settings import resolve
+from benchmarks.systems.recipe import resolve
 from methods import negative_si_sdr_pit
-from methods.asteroid_import import import_asteroid
-from methods.layers.tcn import TcnBlock
+from methods.baselines.asteroid_import import import_asteroid
+from methods.baselines.fast_tcn import TcnBlock
 
 
 def parameters(name, scale):

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from benchmarks.data import Example
-from benchmarks.devices import Placement
-from benchmarks.inference import Sampler
-from benchmarks.settings import SCALES, resolve
+from benchmarks.runtime.devices import Placement
+from benchmarks.systems.inference import LoadedMethod
+from benchmarks.systems.recipe import resolve
+from benchmarks.systems.scales import SCALES
 from methods import InputError, Oracle, Randomness, get_method, method_names
 
 ALL = method_names()
@@ -40,7 +41,7 @@ def test_every_scale_and_variant_has_valid_settings(name):
 def test_separates_with_the_evaluations_that_were_asked_for(name, count, build, voices):
     method, sources = build(name, count).eval(), voices(1, count, 1001)[0]
     example = Example("a", sources.sum(0).numpy(), sources.numpy())
-    estimates, calls = Sampler(method, CPU, few_calls(method), seed=0)(example)
+    estimates, calls = LoadedMethod(method, CPU, few_calls(method), seed=0)(example)
     assert estimates.shape == (count, 1001)
     assert torch.tensor(estimates).isfinite().all()
     assert calls == few_calls(method)

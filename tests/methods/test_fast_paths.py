@@ -5,8 +5,8 @@ import logging
 import pytest
 import torch
 
-from benchmarks.training import blocks
-from benchmarks.training.settings import TrainSettings
+from benchmarks.systems import blocks
+from benchmarks.systems.train_settings import TrainSettings
 from methods import Randomness, get_method, method_names
 
 TRAINABLE = [name for name in method_names() if get_method(name).trainable]

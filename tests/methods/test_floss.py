@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.settings import differences, resolve
+from benchmarks.systems.recipe import differences, resolve
 from methods import InputError, Randomness
 from methods.floss import flow, objective
 from methods.floss.network import nyquist_ranks

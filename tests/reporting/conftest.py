@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import paper
-from benchmarks.files import digest_of
-from benchmarks.records import MixtureSetRecord, RunRecord, SystemRecord, TrainingRecord
 from benchmarks.reporting import figures
+from benchmarks.storage.files import digest_of
+from benchmarks.storage.records import MixtureSetRecord, RunRecord, SystemRecord, TrainingRecord
+from benchmarks.studies import paper
 
 
 class Results:

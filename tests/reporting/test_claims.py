@@ -6,7 +6,7 @@ import pytest
 from benchmarks.api import report
 from benchmarks.reporting.claims import judge, rank_correlation
 from benchmarks.reporting.comparisons import difference
-from benchmarks.reporting.studies import find_studies
+from benchmarks.reporting.grouping import find_studies
 
 T_2 = 4.303  # Student's 97.5% point for 2 degrees of freedom
 

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from benchmarks.reporting.figures import FIGURES
-from benchmarks.reporting.studies import find_studies
+from benchmarks.reporting.grouping import find_studies
 
 
 def drawn(results, name):

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from benchmarks import cli
-from benchmarks.files import file_digest
 from benchmarks.reporting import figures, report
-from benchmarks.reporting.studies import find_studies
+from benchmarks.reporting.grouping import find_studies
+from benchmarks.storage.files import file_digest
 from methods.errors import InputError
 
 ROOT = Path(__file__).parents[2]

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.jobs.rows import study_rows
-from benchmarks.reporting.studies import find_studies
+from benchmarks.reporting.grouping import find_studies
+from benchmarks.studies.rows import study_rows
 
 OTHER = {"digest": "b" * 64}
 SHORT = {"train.steps": 10}

@@ -5,8 +5,8 @@ import re
 import pandas as pd
 import pytest
 
-from benchmarks import paper
 from benchmarks.reporting import report
+from benchmarks.studies import paper
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

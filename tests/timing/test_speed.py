@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from benchmarks import cli
+from benchmarks.cost.flops import loss_flops
 from benchmarks.data import open_corpus
 from benchmarks.data.corpora import DEMO
-from benchmarks.evaluation.metrics import DEFAULT_METRICS
-from benchmarks.flops import loss_flops
-from benchmarks.settings import resolve, resolve_data
+from benchmarks.metrics.registry import DEFAULT_METRICS
+from benchmarks.systems.recipe import resolve, resolve_data
 from benchmarks.timing import clock, suite
 from benchmarks.timing.growth import measure_growth, repeated
 from benchmarks.timing.processes import in_fresh_process, peak_resident_bytes
@@ -36,7 +36,7 @@ def speed(*flags):
 def test_a_run_stores_and_prints_each_stage_and_nfe(quick, capsys):
     parts, stages = "training,data,separation,help", "train.warm_start_fraction=0.5"
     assert speed("--methods", "floss", "--parts", parts, "--data", DEMO, "--set", stages) == 0
-    path = suite.layout.RESULTS / "speed" / "demo-smoke.json"
+    path = suite.RESULTS / "speed" / "demo-smoke.json"
     record, recipe = load_record(path), resolve("floss", scale="smoke")
     assert capsys.readouterr().out == render(record)
     assert str(DEMO) not in path.read_text()

@@ -1,0 +1,1 @@
+"""What a job will cost, told without running it."""

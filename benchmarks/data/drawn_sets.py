@@ -1,0 +1,120 @@
+"""Dev and test sets: the paper's mixing, drawn once, with each utterance used at most once."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.data.base import Example
+from benchmarks.data.draws import Draws
+from benchmarks.data.mixing import Crop, add_up, draw_crop, draw_levels_db, read_crop
+from benchmarks.data.settings import DataSettings
+from benchmarks.data.utterances import Utterance, Utterances
+from benchmarks.storage.files import digest_of, file_digest
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class CroppedMixture:
+    """A mixture given by its crops."""
+
+    name: str
+    digest: str
+    crops: list[Crop]
+    seconds: float
+
+    def load(self, sample_rate: int) -> Example:
+        """Read the crops and add them up."""
+        sources = [
+            read_crop(crop.utterance, crop.offset, self.seconds, sample_rate) * crop.gain
+            for crop in self.crops
+        ]
+        return add_up(self.name, sources)
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Each source's utterance, offset (in frames of its file), length, level and gain."""
+        return [
+            {
+                "utterance": crop.utterance.id,
+                "offset": crop.offset,
+                "seconds": self.seconds,
+                "level_db": crop.level_db,
+                "gain": crop.gain,
+            }
+            for crop in self.crops
+        ]
+
+
+def draw_mixtures(
+    utterances: Utterances, count: int, settings: DataSettings, split: str
+) -> list[CroppedMixture]:
+    """Draw `count` mixtures, or as many as the utterances allow. Silent files are left out."""
+    seconds = settings.test_seconds
+    pool = Draws(split, "order").shuffled(utterances[index] for index in range(len(utterances)))
+    # Utterances that fill the crop come first, in random order; then the longest of the rest.
+    pool.sort(key=lambda utterance: -min(utterance.seconds, seconds))
+    while True:
+        mixtures, silent = [], set()
+        groups = group_utterances(pool, count, settings.num_sources, Draws(split, "groups"))
+        for number, group in enumerate(groups):
+            draws = Draws(split, number)
+            crops = []
+            for utterance, level_db in zip(group, draw_levels_db(settings, draws), strict=True):
+                if found := draw_crop(utterance, level_db, seconds, settings.sample_rate, draws):
+                    crops.append(found[0])
+                else:
+                    logger.warning("%s: silent; left out of the %s set", utterance.path, split)
+                    silent.add(utterance)
+            mixtures.append(
+                CroppedMixture(f"mix{number:04d}", _digest(crops, seconds), crops, seconds)
+            )
+        if not silent:
+            return mixtures
+        pool = [utterance for utterance in pool if utterance not in silent]
+
+
+def group_utterances(
+    pool: list[Utterance], count: int, size: int, draws: Draws
+) -> list[list[Utterance]]:
+    """Make up to `count` groups of `size` different speakers, from the front of `pool`.
+
+    n groups exist exactly if the speakers, giving at most n utterances each, give n * size.
+    """
+    available = Counter(utterance.speaker for utterance in pool).values()
+    count = min(count, len(pool) // size)
+    while sum(min(number, count) for number in available) < count * size:
+        count -= 1
+
+    left: Counter[int] = Counter()
+    chosen: list[Utterance] = []
+    for utterance in pool:
+        if len(chosen) < count * size and left[utterance.speaker] < count:
+            left[utterance.speaker] += 1
+            chosen.append(utterance)
+
+    chosen = draws.shuffled(chosen)
+    groups = []
+    for remaining in range(count, 0, -1):
+        # A speaker with an utterance for every remaining group has to be in this one.
+        speakers = [speaker for speaker, number in left.items() if number == remaining]
+        for utterance in chosen:
+            if len(speakers) == size:
+                break
+            if utterance.speaker not in speakers:
+                speakers.append(utterance.speaker)
+        group = []
+        for speaker in speakers:
+            position = next(i for i, other in enumerate(chosen) if other.speaker == speaker)
+            group.append(chosen.pop(position))
+        left.subtract(speakers)
+        groups.append(draws.shuffled(group))
+    return draws.shuffled(groups)
+
+
+def _digest(crops: list[Crop], seconds: float) -> str:
+    # Gains are measured, so their last bits may vary between machines. Levels are drawn.
+    drawn = [
+        [file_digest(crop.utterance.path), crop.offset, f"{crop.level_db:.6f}"] for crop in crops
+    ]
+    return digest_of([float(seconds), drawn])

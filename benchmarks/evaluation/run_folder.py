@@ -1,0 +1,124 @@
+"""Writing a run's folder, so that no crash loses the old run or mixes it with the new one.
+
+All new files are first completed in a hidden subfolder, `run.json` last. Only then are they moved
+into place, and if that is interrupted the next writer finishes it.
+"""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.metrics.floors import FLOORS
+from benchmarks.storage.files import locked, write_text
+from benchmarks.storage.runs import FAILURES_FILE, KEYS, RECORD_FILE, SCORES_FILE, Run, load_run
+from methods.errors import InputError
+
+UNFINISHED = ".unfinished"
+_MANIFEST_FILE = "mixtures.json"
+_TABLES = (SCORES_FILE, FAILURES_FILE, _MANIFEST_FILE)
+_AUDIO = "audio"
+_AUDIO_LIST = ".saved-audio.json"  # tells our audio files from any that the user put there
+
+
+@contextmanager
+def opened(out: Path) -> Iterator[Run | None]:
+    """Lock `out` for writing, and yield the finished run that it holds, if any."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is a file, but a run needs a folder")
+    with locked(out):
+        _publish(out)
+        if (out / RECORD_FILE).exists():
+            yield load_run(out)
+        else:
+            _refuse_foreign([out / name for name in _TABLES])
+            yield None
+
+
+def audio_names(mixture: str, num_sources: int) -> list[str]:
+    """Where a mixture's estimates are saved, relative to the run's folder."""
+    return [f"{_AUDIO}/s{source + 1}/{mixture}.wav" for source in range(num_sources)]
+
+
+def saved_audio(out: Path) -> list[str]:
+    """The audio files that were saved with the run in `out`."""
+    try:
+        names = json.loads((out / _AUDIO_LIST).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return []
+    return [
+        name for name in names if name.startswith(f"{_AUDIO}/") and ".." not in Path(name).parts
+    ]
+
+
+def check_audio_is_ours(out: Path, names: list[str]) -> None:
+    """Refuse to save audio over files that no run wrote."""
+    _refuse_foreign([out / name for name in sorted(set(names) - set(saved_audio(out)))])
+
+
+def save_run(
+    run: Run, manifest: dict[str, Any] | None = None, audio: list[str] | None = None
+) -> Run:
+    """Replace the run in `run.folder`, which the caller has opened, and read it back.
+
+    Args:
+        run: The new run.
+        manifest: The test set's manifest, or None to keep the stored one.
+        audio: The run's audio files, or None to keep the stored ones. New files wait in the
+            hidden subfolder. Stored files that are not named are deleted.
+    """
+    stage = run.folder / UNFINISHED
+    columns = [*KEYS, *(metric for metric in FLOORS if metric in run.scores)]
+    write_text(stage / SCORES_FILE, _csv(run.scores[columns]))
+    write_text(stage / FAILURES_FILE, _csv(run.failures))
+    for name, content in ((_MANIFEST_FILE, manifest), (_AUDIO_LIST, audio)):
+        if content is None:
+            (stage / name).unlink(missing_ok=True)
+        else:
+            write_text(stage / name, json.dumps(content) + "\n")
+    write_text(stage / RECORD_FILE, run.record.model_dump_json(indent=2) + "\n")
+    _publish(run.folder)
+    return load_run(run.folder)
+
+
+def discard_unfinished(out: Path) -> None:
+    """Delete the hidden subfolder."""
+    if (out / UNFINISHED).exists():
+        shutil.rmtree(out / UNFINISHED)
+
+
+def _publish(out: Path) -> None:
+    """Move a completely staged run into place. Every step may be repeated."""
+    stage = out / UNFINISHED
+    if not (stage / RECORD_FILE).exists():
+        return
+    (out / RECORD_FILE).unlink(missing_ok=True)
+    audio = saved_audio(stage)
+    if (stage / _AUDIO_LIST).exists():
+        for name in set(saved_audio(out)) - set(audio):
+            (out / name).unlink(missing_ok=True)
+        if not audio:
+            (out / _AUDIO_LIST).unlink(missing_ok=True)
+            (stage / _AUDIO_LIST).unlink()
+    for name in (*audio, _AUDIO_LIST, *_TABLES, RECORD_FILE):
+        if (stage / name).exists():
+            (out / name).parent.mkdir(parents=True, exist_ok=True)
+            (stage / name).replace(out / name)
+    discard_unfinished(out)
+
+
+def _refuse_foreign(paths: list[Path]) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(
+                f"{path}: belongs to no finished run and would be overwritten; "
+                "move it, or choose another folder"
+            )
+
+
+def _csv(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, float_format="%.4f", lineterminator="\n")

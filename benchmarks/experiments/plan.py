@@ -1,0 +1,81 @@
+"""From the rows of a study to the jobs that they still need."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.data import open_corpus
+from benchmarks.experiments.job import Job
+from benchmarks.experiments.single import limited_test_set
+from benchmarks.experiments.tasks import EvaluationTask, TrainingTask
+from benchmarks.storage.files import RESULTS, RUNS
+from benchmarks.studies.rows import PlannedRun
+from benchmarks.systems import paths
+from benchmarks.systems.checkpoints import FILE_NAME
+from methods.errors import InputError
+from methods.registry import get_method
+
+
+class Plan:
+    """What is missing under `root`. Making a plan writes nothing.
+
+    Attributes:
+        test_set: That of the first row. The tables' rows all have the same.
+        current: How many rows need nothing.
+        failures: Why a row could not be planned, as with a damaged checkpoint, by its job's name.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[PlannedRun],
+        data: Path | None,
+        root: Path,
+        *,
+        retrain: bool,
+        limit: int | None,
+        metrics: Sequence[str] | None,
+    ) -> None:
+        self._data, self._root, self._retrain, self._metrics = data, root, retrain, metrics
+        self._corpus = open_corpus(data, rows[0].recipe.data)
+        self.test_set = limited_test_set(self._corpus, limit)
+        self.current = 0
+        self.failures: dict[str, str] = {}
+        self._trainings: dict[str, Job] = {}
+        self._evaluations: list[Job] = []
+        self._first_to_need: dict[Path, str] = {}
+        for row in rows:
+            name = f"run-{paths.training_name(row.recipe, row.training_seed)}"
+            name += f"-nfe{row.nfe}" if row.nfe else ""
+            try:
+                self._add(row, name)
+            except InputError as error:
+                self.failures[name] = str(error)
+
+    @property
+    def jobs(self) -> list[Job]:
+        """In the order to start them: the trainings, which are long and are waited for, first."""
+        return [*self._trainings.values(), *self._evaluations]
+
+    def _add(self, row: PlannedRun, name: str) -> None:
+        checkpoint, needs = self._checkpoint(row)
+        results = self._root / RESULTS
+        evaluation = EvaluationTask(row, checkpoint, self.test_set, self._metrics, results)
+        if needs is None and evaluation.is_done():
+            self.current += 1
+        else:
+            self._evaluations.append(Job(name, evaluation, needs))
+
+    def _checkpoint(self, row: PlannedRun) -> tuple[Path | None, str | None]:
+        """Where the row's weights are, and the job that has yet to put them there."""
+        if not get_method(row.recipe.method).trainable:
+            return None, None
+        where = self._root / RUNS, row.recipe, self._corpus, row.training_seed
+        if found := paths.find_checkpoint(*where, shipped=not self._retrain):
+            return found.path, None
+        folder = paths.training_folder(*where)
+        name = f"train-{folder.name}"
+        if name not in self._trainings:
+            training = TrainingTask(row.recipe, row.training_seed, self._data, folder)
+            # One job trains a shared warm start. The others would only idle on its lock.
+            first = self._first_to_need.setdefault(training.first_stage, name)
+            self._trainings[name] = Job(name, training, after=None if first == name else first)
+        return folder / FILE_NAME, name

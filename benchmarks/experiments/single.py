@@ -1,0 +1,133 @@
+"""`train` and `run`: one method, from its name to a checkpoint and from there to scores."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from benchmarks.data import Corpus, DataSettings, MixtureSet, open_corpus
+from benchmarks.evaluation.pool import ScoringPool
+from benchmarks.experiments.evaluate_system import evaluate_system
+from benchmarks.runtime.ranks import is_first
+from benchmarks.storage.files import RESULTS, RUNS, PathLike
+from benchmarks.storage.runs import Run
+from benchmarks.systems import paths
+from benchmarks.systems.checkpoints import FILE_NAME, Checkpoint
+from benchmarks.systems.recipe import Recipe, describe_differences, resolve
+from benchmarks.systems.system import System
+from methods.errors import InputError
+from methods.registry import get_method
+from methods.settings import Overrides
+
+logger = logging.getLogger(__name__)
+
+
+def train(
+    method: str,
+    *,
+    variant: str | None = None,
+    scale: str | None = None,
+    data: PathLike | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    settings: Overrides | None = None,
+    device: str | None = None,
+    out: PathLike | None = None,
+) -> Path:
+    """Train a method, or go on training it, and return the path of its checkpoint.
+
+    The arguments are the flags of `python -m benchmarks.train`; `settings` is `--set`.
+    """
+    from benchmarks.training.trainer import fit  # Accelerate takes seconds to import
+
+    overrides = {**(settings or {}), **({} if steps is None else {"train.steps": steps})}
+    recipe = resolve(method, variant, scale, overrides)
+    corpus = _open(data, recipe.data)
+    if out is not None:
+        return fit(recipe, corpus, seed, Path(out), device=device)
+    folder = paths.training_folder(RUNS, recipe, corpus, seed)
+    return fit(recipe, corpus, seed, folder, warm_starts=folder.parent, device=device)
+
+
+def run(
+    method: str,
+    *,
+    variant: str | None = None,
+    nfe: int | None = None,
+    checkpoint: PathLike | None = None,
+    scale: str | None = None,
+    data: PathLike | None = None,
+    limit: int | None = None,
+    metrics: Sequence[str] | None = None,
+    seed: int = 0,
+    settings: Overrides | None = None,
+    device: str | None = None,
+    workers: int | None = None,
+    save_audio: bool = False,
+    out: PathLike | None = None,
+) -> Run:
+    """Separate the test set with a method and score it.
+
+    The arguments are the flags of `python -m benchmarks.run`; `settings` is `--set`.
+    """
+    method_type, overrides = get_method(method), settings or {}
+    if checkpoint is None:
+        recipe = resolve(method, variant, scale, overrides)
+        corpus = _open(data, recipe.data)
+        weights = _default_checkpoint(recipe, corpus) if method_type.trainable else None
+    else:
+        weights = Checkpoint.open(Path(checkpoint), method, scale)
+        _check_is(weights, method=method, variant=variant and str(variant), scale=scale)
+        if weights.training:
+            recipe = weights.recipe_with(overrides)
+            corpus = _open(data, recipe.data)
+        else:  # trained elsewhere: it meets the scale's test set, at whatever rate it works
+            recipe = weights.recipe
+            corpus = _open(data, resolve(method, variant, scale, overrides).data)
+    if weights and is_first():
+        logger.info("checkpoint: %s", weights.path)
+
+    test_set = limited_test_set(corpus, limit)
+    system = System(recipe, weights, method_type.default_nfe if nfe is None else nfe, seed)
+    folder = out or paths.run_folder(
+        RESULTS, system.record, test_set.record, own_checkpoint=checkpoint is not None
+    )
+    with closing(ScoringPool(workers)) as scorers:
+        return evaluate_system(
+            system,
+            test_set,
+            Path(folder),
+            scorers,
+            metrics=metrics,
+            device=device,
+            save_audio=save_audio,
+        )
+
+
+def limited_test_set(corpus: Corpus, limit: int | None) -> MixtureSet:
+    """The corpus's test set, as `--limit` leaves it."""
+    whole = corpus.test_set()
+    return whole if limit is None else whole.first(limit)
+
+
+def _open(data: PathLike | None, settings: DataSettings) -> Corpus:
+    return open_corpus(None if data is None else Path(data), settings)
+
+
+def _check_is(checkpoint: Checkpoint, **asked: str | None) -> None:
+    stored = {name: getattr(checkpoint.recipe, name) for name in asked}
+    if mismatch := describe_differences(stored, {n: v for n, v in asked.items() if v is not None}):
+        raise InputError(f"{checkpoint.path}: its {mismatch}")
+
+
+def _default_checkpoint(recipe: Recipe, corpus: Corpus) -> Checkpoint:
+    if found := paths.find_checkpoint(RUNS, recipe, corpus):
+        return found
+    study = paths.training_folder(RUNS, recipe, corpus).parent
+    others = sorted(study.glob(f"{recipe.method}*/{FILE_NAME}"))
+    hint = f" Trained with other settings: {', '.join(map(str, others))}" if others else ""
+    name = paths.short_name(recipe)
+    raise InputError(
+        f"no checkpoint of {name} has these settings at the {recipe.scale} scale. Run `train` "
+        f"with the same flags, or name one with --checkpoint.{hint}"
+    )

@@ -1,0 +1,56 @@
+"""The file of `--slurm`: what each job asks of the cluster. See docs/scaling.md."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt, ValidationError
+
+from benchmarks.storage.text import read_text
+from methods.errors import InputError, unknown_name
+
+KINDS = ("train", "run")
+"""The file's sections. A job's name starts with its kind."""
+
+
+class Resources(BaseModel):
+    """One kind of job's request. Any further key is an option of `sbatch`."""
+
+    model_config = ConfigDict(extra="allow", frozen=True, strict=True, allow_inf_nan=False)
+
+    executor: Literal["slurm", "local"] = "slurm"
+    nodes: PositiveInt = 1
+    gpus_per_node: NonNegativeInt = 0
+    ntasks_per_node: PositiveInt | None = None
+    cpus_per_task: PositiveInt = 1
+    time: PositiveInt = 240
+    """In minutes. A job that needs longer is requeued."""
+    setup: list[str] = []
+
+    @property
+    def tasks_per_node(self) -> int:
+        """One process for each GPU, unless told otherwise."""
+        return self.ntasks_per_node or self.gpus_per_node or 1
+
+
+def read_resources(path: Path) -> dict[str, Resources]:
+    """The request of each kind of job: the file's top-level keys, and then its section's."""
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    sections = {name: value for name, value in document.items() if isinstance(value, dict)}
+    for name in sections.keys() - set(KINDS):
+        raise InputError(f"{path}: {unknown_name('section', name, KINDS)}")
+    shared = {name: value for name, value in document.items() if name not in sections}
+    return {kind: _validate(path, shared | sections.get(kind, {})) for kind in KINDS}
+
+
+def _validate(path: Path, keys: dict[str, Any]) -> Resources:
+    try:
+        return Resources(**{name.replace("-", "_"): value for name, value in keys.items()})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name, value = problem["loc"][0], problem["input"]
+        unit = " (minutes)" if name == "time" else ""
+        raise InputError(f"{path}: {name} = {value!r}: {problem['msg']}{unit}") from None

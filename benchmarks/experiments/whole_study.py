@@ -1,0 +1,108 @@
+"""`reproduce`: like make, bring the paper's tables up to date with the least work."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.experiments import forecast
+from benchmarks.experiments.local import InThisProcess, Pool, local_slots
+from benchmarks.experiments.plan import Plan
+from benchmarks.experiments.schedule import Runner, run_jobs
+from benchmarks.experiments.slurm_resources import Resources, read_resources
+from benchmarks.metrics.registry import choose_metrics
+from benchmarks.reporting import report
+from benchmarks.runtime.ranks import is_launched
+from benchmarks.storage.files import REPORTS, RESULTS, RUNS, PathLike
+from benchmarks.storage.runs import study_name
+from benchmarks.studies.rows import study_rows
+from methods.errors import InputError
+from methods.settings import Overrides
+
+logger = logging.getLogger(__name__)
+
+
+def reproduce(
+    tables: Sequence[int] = (1, 2),
+    *,
+    scale: str | None = None,
+    data: PathLike | None = None,
+    retrain: bool = False,
+    controls: bool = False,
+    limit: int | None = None,
+    metrics: Sequence[str] | None = None,
+    settings: Overrides | None = None,
+    device: str | None = None,
+    jobs: int | None = None,
+    slurm: PathLike | None = None,
+    dry_run: bool = False,
+    out: PathLike = ".",
+) -> dict[int, str]:
+    """Train what has no checkpoint, evaluate what has no scores, and write the report.
+
+    The arguments are the flags of `python -m benchmarks.reproduce`; `settings` is `--set`.
+
+    Returns:
+        The Markdown of each table by its number; nothing for a dry run.
+    """
+    if is_launched():
+        raise InputError("reproduce starts its own processes; run it without a launcher")
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
+    choose_metrics(metrics)  # a mistyped name must not wait for the trainings to end
+    resources = None if slurm is None else read_resources(Path(slurm))
+    rows = study_rows(tables, scale, settings or {}, controls)
+    root, corpus = Path(out), None if data is None else Path(data).expanduser()
+    make_plan = partial(Plan, rows, retrain=retrain, limit=limit, metrics=metrics)
+
+    if dry_run and corpus and not corpus.exists():
+        logger.info("%s does not exist yet: assuming a full test set, and no earlier work", corpus)
+        with TemporaryDirectory() as empty:
+            plan = make_plan(None, Path(empty))
+        mixtures = min(filter(None, (limit, rows[0].recipe.data.test_mixtures)))
+    else:
+        plan = make_plan(corpus, root)
+        mixtures = len(plan.test_set)
+    logger.info("%d of %d rows are up to date", plan.current, len(rows))
+    for name, cause in plan.failures.items():
+        logger.error("%s cannot start: %s", name, cause)
+    if dry_run:
+        if plan.jobs:
+            logger.info("%s", forecast.counted(plan.jobs, mixtures))
+        if plan.jobs and not resources and forecast.is_quick_to_time(plan.jobs):
+            logger.info("\n%s", forecast.timed(plan.jobs, mixtures, local_slots(device, jobs)))
+        return {}
+
+    scale, failures = rows[0].recipe.scale, dict(plan.failures)
+    if plan.jobs:
+        logs = root / RUNS / "jobs" / study_name(plan.test_set.record, scale)
+        with closing(_runner(plan, logs, device, jobs, resources)) as runner:
+            failures |= run_jobs(plan.jobs, runner)
+    lost = sum(name.startswith("run-") for name in failures)
+    reports = report(root / RESULTS, root / REPORTS) if lost < len(rows) else []
+    if failures:
+        name, cause = next(iter(failures.items()))
+        raise InputError(f"{lost} of {len(rows)} rows failed; the first cause was {name}: {cause}")
+    key = scale, plan.test_set.record.digest
+    own = next(each for each in reports if (each.scale, each.test_set_digest) == key)
+    logger.info("the report is in %s", own.folder)
+    return {table: own.tables[table] for table in tables}
+
+
+def _runner(
+    plan: Plan,
+    logs: Path,
+    device: str | None,
+    at_once: int | None,
+    resources: Mapping[str, Resources] | None,
+) -> Runner:
+    if resources:
+        from benchmarks.experiments.slurm import Cluster
+
+        return Cluster(resources, logs, device, at_once or len(plan.jobs))
+    alone = at_once == 1 or len(plan.jobs) == 1
+    slots = local_slots(device, 1 if alone else at_once)
+    logger.info("%s", forecast.timed(plan.jobs, len(plan.test_set), slots))
+    return InThisProcess(slots[0]) if alone else Pool(slots, logs)

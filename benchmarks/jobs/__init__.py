@@ -1,1 +1,0 @@
-"""The jobs of `reproduce`: which there are, what they cost, and where they run."""

@@ -1,0 +1,139 @@
+"""A trained method, applied to a recording of any length, rate and level."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from benchmarks.audio import resample
+from benchmarks.data import Example
+from benchmarks.data.mixing import FRAME_SECONDS, active_level_db
+from benchmarks.recordings.chunks import join, split
+from benchmarks.recordings.full_band import match_rate
+from benchmarks.recordings.ordering import keep_order
+from benchmarks.runtime.devices import Placement
+from benchmarks.storage.files import PathLike, digest_of
+from benchmarks.systems import paths
+from benchmarks.systems.checkpoints import Checkpoint
+from benchmarks.systems.inference import LoadedMethod
+from benchmarks.systems.level import match_scale
+from benchmarks.systems.recipe import resolve
+from benchmarks.systems.system import System
+from methods.base import Oracle
+from methods.errors import InputError
+from methods.registry import get_method
+
+DEFAULT_METHOD = "floss"
+DEFAULT_NFE = 5
+"""For the default checkpoint. Any other gets its method's own default, as in `run`."""
+
+CHUNK_SECONDS = 4.0
+OVERLAP_SECONDS = 2.0
+_MIN_SECONDS = 0.5  # shorter chunks are padded: some networks need several frames
+
+
+@dataclass(frozen=True)
+class Separator:
+    """A system on its device."""
+
+    system: System
+    sampler: LoadedMethod
+
+    @classmethod
+    def load(
+        cls,
+        method: str | None = None,
+        nfe: int | None = None,
+        checkpoint: PathLike | None = None,
+        seed: int = 0,
+        device: str | None = None,
+    ) -> "Separator":
+        """Load the checkpoint that is named, or else the method's shipped one."""
+        system = _choose_system(method, nfe, checkpoint, seed)
+        placement = Placement.choose(device, system.recipe.train.precision)
+        return cls(
+            system, LoadedMethod(system.method.to(placement.device), placement, system.nfe, seed)
+        )
+
+    @property
+    def num_sources(self) -> int:
+        return self.system.recipe.data.num_sources
+
+    @property
+    def digest(self) -> str:
+        """Identifies the method, the weights, the NFE and the seed."""
+        record = self.system.record
+        return digest_of([record.method, record.checkpoint_digest, self.system.nfe, record.seed])
+
+    def stream(
+        self, blocks: Iterable[np.ndarray], rate: int, frames: int, name: str
+    ) -> Iterator[np.ndarray]:
+        """Turn blocks of a mono recording into blocks `(K, n)` of its sources.
+
+        Args:
+            frames: The recording's length, for the progress bar.
+            name: What the bar and the errors call it. The noise does not depend on it.
+        """
+        size, overlap = chunk_sizes(rate)
+
+        def separated() -> Iterator[np.ndarray]:
+            seconds = round(frames / rate)
+            with tqdm(desc=name, total=seconds, unit="s", leave=False, disable=None) as bar:
+                for index, chunk in enumerate(split(blocks, size, overlap)):
+                    sources = self.separate_chunk(chunk, rate, index)
+                    if not np.isfinite(sources).all():
+                        raise InputError(f"{name}: the method returned NaN or infinite samples")
+                    bar.update((index * (size - overlap) + len(chunk)) // rate - bar.n)
+                    yield sources
+
+        return join(keep_order(separated(), rate, overlap), overlap)
+
+    def separate_chunk(self, chunk: np.ndarray, rate: int, index: int) -> np.ndarray:
+        """The sources `(K, n)` of a chunk `(n,)`, in any order. `index` chooses the noise."""
+        if not chunk.any():
+            return np.zeros((self.num_sources, len(chunk)), np.float32)
+        data = self.system.recipe.data
+        padded = np.pad(chunk, (0, max(round(_MIN_SECONDS * rate) - len(chunk), 0)))
+        # Not every method is indifferent to level, so it gets that of its training mixtures.
+        trained_db = (data.min_level_db + data.max_level_db) / 2 + 10 * np.log10(data.num_sources)
+        # The level is read from whole frames, and the only sound may lie in the last few samples.
+        level_db = active_level_db(np.pad(chunk, (0, round(FRAME_SECONDS * rate))), rate)
+        gain = float(10 ** ((trained_db - level_db) / 20))
+        mixture = (padded.astype(np.float64) * gain).astype(np.float32)
+
+        heard = resample(mixture, rate, data.sample_rate)
+        estimates, _ = self.sampler(Example(f"chunk{index}", heard, np.zeros((0, len(heard)))))
+        if np.isfinite(estimates).all():
+            estimates = match_scale(estimates, heard)
+        sources = match_rate(estimates, heard, data.sample_rate, mixture, rate)
+        return (sources[:, : len(chunk)].astype(np.float64) / gain).astype(np.float32)
+
+
+def chunk_sizes(rate: int) -> tuple[int, int]:
+    """The lengths in samples of a chunk and of its overlap with the next."""
+    return round(CHUNK_SECONDS * rate), round(OVERLAP_SECONDS * rate)
+
+
+def _choose_system(
+    method: str | None, nfe: int | None, checkpoint: PathLike | None, seed: int
+) -> System:
+    if method is not None and issubclass(get_method(method), Oracle):
+        raise InputError(f"{method} is an oracle: it needs the true sources, so only `run` has it")
+    default = paths.shipped_path(resolve(DEFAULT_METHOD))
+    weights = None
+    if checkpoint is not None:
+        weights = Checkpoint.open(Path(checkpoint), method)
+        if method not in (None, weights.recipe.method):
+            raise InputError(f"{weights.path}: its method is {weights.recipe.method}, not {method}")
+    elif get_method(method := method or DEFAULT_METHOD).trainable:
+        if not (shipped := paths.shipped_path(resolve(method))).exists():
+            raise InputError(f"no checkpoint of {method} is shipped; name one with --checkpoint")
+        weights = Checkpoint.open(shipped)
+
+    recipe = weights.recipe if weights else resolve(method or DEFAULT_METHOD)
+    if nfe is None:
+        is_default = weights is not None and weights.path.resolve() == default.resolve()
+        nfe = DEFAULT_NFE if is_default else get_method(recipe.method).default_nfe
+    return System(recipe, weights, nfe, seed)

@@ -1,0 +1,1 @@
+"""Where work runs: devices, cores, ranks and child processes."""

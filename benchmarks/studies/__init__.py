@@ -1,0 +1,1 @@
+"""Which runs make up the paper's tables, and what the paper claims of them."""

@@ -1,0 +1,122 @@
+"""`model.safetensors`: trained weights, with the settings that rebuild their network."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from pydantic import ValidationError
+from torch import Tensor
+
+from benchmarks.storage.records import TrainingRecord
+from benchmarks.storage.tensor_files import ForeignFileError, TensorFormat, check_values
+from benchmarks.systems.recipe import Recipe, describe_differences, resolve
+from methods.base import Method
+from methods.errors import InputError
+from methods.registry import get_method
+from methods.settings import Overrides
+
+FILE_NAME = "model.safetensors"
+
+_FORMAT = TensorFormat("checkpoint", version=1)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A checkpoint whose settings have been read.
+
+    Attributes:
+        training: How it was trained; None for another toolkit's file.
+        foreign_weights: The weights of such a file. Ours are read only by `load`.
+    """
+
+    path: Path
+    recipe: Recipe
+    training: TrainingRecord | None
+    foreign_weights: Mapping[str, Tensor] | None = None
+
+    @classmethod
+    def open(cls, path: Path, method: str | None = None, scale: str | None = None) -> "Checkpoint":
+        """Open a checkpoint, or the one in a training's folder.
+
+        Args:
+            method: The method to ask, if the file is not one of ours.
+            scale: The scale that supplies what such a file leaves unsaid.
+        """
+        path = path / FILE_NAME if path.is_dir() else path
+        try:
+            header = _FORMAT.header(path)
+        except ForeignFileError:
+            if method is not None:
+                with suppress(NotImplementedError):
+                    settings, weights = get_method(method).read_foreign_checkpoint(path)
+                    with _naming(path):
+                        return cls(path, resolve(method, None, scale, settings), None, weights)
+            raise
+        try:
+            with _naming(path):
+                recipe = resolve(
+                    header["method"], header["variant"], header["scale"], header["settings"]
+                )
+            training = TrainingRecord.model_validate(header["training"])
+        except (KeyError, TypeError, ValidationError):
+            raise InputError(f"{path}: the checkpoint's header is damaged") from None
+        return cls(path, recipe, training)
+
+    def recipe_with(self, overrides: Overrides) -> Recipe:
+        """The checkpoint's recipe with changes that leave its weights valid, such as a sampler."""
+        recipe = self.recipe.overridden(overrides)
+        stored = self.recipe.training_settings()
+        if mismatch := describe_differences(stored, recipe.training_settings()):
+            raise InputError(f"{self.path} was trained with other settings: {mismatch}")
+        return recipe
+
+    def load(self, recipe: Recipe | None = None) -> Method[Any]:
+        """The method with its weights, on the CPU and ready to separate."""
+        if self.foreign_weights is None:
+            weights: Mapping[str, Tensor] = _FORMAT.tensors(self.path)
+        else:
+            weights = self.foreign_weights
+            check_values(self.path, weights)
+        with _naming(self.path):
+            method = (recipe or self.recipe).build(sum(each.numel() for each in weights.values()))
+        try:
+            method.load_state_dict(weights)
+        except RuntimeError as error:
+            cause = str(error).splitlines()[:2][-1].strip()[:200]
+            raise InputError(f"{self.path}: the weights do not fit the settings: {cause}") from None
+        return method.eval()
+
+
+def save_checkpoint(
+    path: Path, recipe: Recipe, weights: Mapping[str, Tensor], training: TrainingRecord
+) -> None:
+    """Write weights, at the recipe's `train.stored_dtype`, with all their settings."""
+    header = {
+        "method": recipe.method,
+        "variant": recipe.variant,
+        "scale": recipe.scale,
+        "settings": recipe.flat(),
+        "training": training.model_dump(mode="json"),
+    }
+    dtype = getattr(torch, recipe.train.stored_dtype)
+    _FORMAT.save(path, header, {name: _narrow(tensor, dtype) for name, tensor in weights.items()})
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Blame a fault in the settings on the file that they came from."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor` as `dtype`, unless it holds no floats or would overflow."""
+    if not tensor.is_floating_point():
+        return tensor
+    narrowed = tensor.to(dtype)
+    return narrowed if narrowed.isfinite().all() else tensor

@@ -1,0 +1,172 @@
+"""From a method, a variant, a scale and the user's overrides to one complete recipe.
+
+Later layers win: the paper's defaults, the scale, the method's own scale, the variant, the user.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pydantic import ValidationError
+
+from benchmarks.data.settings import DataSettings
+from benchmarks.systems.scales import DEFAULT_SCALE, SCALES
+from benchmarks.systems.train_settings import TrainSettings
+from methods.errors import InputError, unknown_name
+from methods.registry import get_method
+from methods.settings import MethodSettings, Overrides, Settings
+
+if TYPE_CHECKING:
+    from methods.base import Method
+
+# These choose what a model is scored on, and leave its weights alone.
+_EVALUATION_DATA = ("test_seconds", "test_mixtures", "dev_mixtures", "librimix_mode")
+_LOCATION = "data.librispeech_root"
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every setting of one method, variant and scale."""
+
+    method: str
+    variant: str | None
+    scale: str
+    model: MethodSettings
+    data: DataSettings
+    train: TrainSettings
+
+    def __hash__(self) -> int:
+        """Settings may hold dictionaries, so they count toward equality alone."""
+        return hash((self.method, self.variant, self.scale))
+
+    def build(self, stored_weights: int | None = None) -> "Method[Any]":
+        """A new, untrained instance of the method, unless it is too large.
+
+        Args:
+            stored_weights: The size of the checkpoint that it must fit, if any.
+        """
+        from benchmarks.systems.size_limits import build_within_limits  # imports torch
+
+        method = get_method(self.method)
+        build = partial(method, self.model, self.data.sample_rate, self.data.num_sources)
+        return build_within_limits(build, stored_weights) if method.trainable else build()
+
+    def for_warm_start(self) -> "Recipe":
+        """The recipe of the first training stage."""
+        return replace(self, model=self.model.for_warm_start())
+
+    def flat(self) -> dict[str, Any]:
+        """The settings by dotted name, as JSON values. Where the corpus lies is left out."""
+        sections = {"model": self.model, "data": self.data, "train": self.train}
+        return {
+            f"{section}.{name}": value
+            for section, settings in sections.items()
+            for name, value in settings.model_dump(mode="json").items()
+            if f"{section}.{name}" != _LOCATION
+        }
+
+    def training_settings(self) -> dict[str, Any]:
+        """The settings that decide the weights: a checkpoint is stale if one of them differs."""
+        ignored = {
+            *(f"model.{name}" for name in self.model.inference_only),
+            *(f"train.{name}" for name in self.train.execution_only),
+            *(f"data.{name}" for name in _EVALUATION_DATA),
+        }
+        return {name: value for name, value in self.flat().items() if name not in ignored}
+
+    def system_settings(self) -> dict[str, Any]:
+        """The settings that decide a separator's output."""
+        model = {name: value for name, value in self.flat().items() if name.startswith("model.")}
+        if not get_method(self.method).trainable:
+            return model
+        return self.training_settings() | model
+
+    def changed_settings(self) -> dict[str, Any]:
+        """The system settings that differ from those of the method, variant and scale."""
+        standard = resolve(self.method, self.variant, self.scale).system_settings()
+        return differences(self.system_settings(), standard)
+
+    def overridden(self, overrides: Overrides) -> "Recipe":
+        """A copy with some settings changed."""
+        current = {**self.flat(), _LOCATION: self.data.librispeech_root}
+        return replace(self, **_sections(type(self.model), {**current, **overrides}))
+
+
+def resolve(
+    method: str,
+    variant: str | None = None,
+    scale: str | None = None,
+    overrides: Overrides | None = None,
+) -> Recipe:
+    """The recipe that a method's variant has at a scale, with the user's overrides."""
+    method_type = get_method(method)
+    scale = scale or DEFAULT_SCALE
+    variant = method_type.default_variant if variant is None else str(variant)
+    if variant is not None and variant not in method_type.variants:
+        raise unknown_name(f"{method} variant", variant, method_type.variants)
+    settings = {
+        **_scale_settings(scale),
+        **method_type.scales.get(scale, {}),
+        **method_type.scales.get(f"{scale}/{variant}", {}),
+        **({} if variant is None else method_type.variants[variant].overrides),
+        **(overrides or {}),
+    }
+    return Recipe(method, variant, scale, **_sections(method_type.settings_type, settings))
+
+
+def resolve_data(scale: str | None, overrides: Overrides | None = None) -> DataSettings:
+    """The data settings of a scale, for commands that involve no method."""
+    settings = {**_scale_settings(scale or DEFAULT_SCALE), **(overrides or {})}
+    data: DataSettings = _sections(MethodSettings, settings)["data"]
+    return data
+
+
+def differences(settings: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of `settings` that `other` lacks or gives another value."""
+    return {name: v for name, v in settings.items() if name not in other or other[name] != v}
+
+
+def describe_differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """Such as "train.steps is 10, not 20"; empty if `stored` has all that is `wanted`."""
+    return "; ".join(
+        f"{name} is {stored.get(name)!r}, not {value!r}"
+        for name, value in differences(wanted, stored).items()
+    )
+
+
+def _scale_settings(scale: str) -> Overrides:
+    if scale not in SCALES:
+        raise unknown_name("scale", scale, SCALES)
+    return SCALES[scale]
+
+
+def _sections(model_type: type[MethodSettings], settings: Overrides) -> dict[str, Any]:
+    types: dict[str, type[Settings]] = {
+        "model": model_type,
+        "data": DataSettings,
+        "train": TrainSettings,
+    }
+    known = [f"{section}.{name}" for section, kind in types.items() for name in kind.model_fields]
+    for name in settings:
+        if name not in known:
+            raise unknown_name("setting", name, known)
+    return {section: _validate(section, kind, settings) for section, kind in types.items()}
+
+
+def _validate(section: str, kind: type[SettingsT], settings: Overrides) -> SettingsT:
+    prefix = f"{section}."
+    values = {n.removeprefix(prefix): v for n, v in settings.items() if n.startswith(prefix)}
+    try:
+        # As JSON, so that strict validation takes a list for a tuple, yet not true for 1.
+        return kind.model_validate_json(json.dumps(values, default=str), strict=True)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        cause = problem["msg"].removeprefix("Value error, ")
+        if not problem["loc"]:
+            raise InputError(f"{section} settings: {cause}") from None
+        name = problem["loc"][0]
+        raise InputError(f"{section}.{name} = {values.get(str(name))!r}: {cause}") from None

@@ -1,0 +1,38 @@
+"""The scales: what each changes in the paper's settings, for every method."""
+
+from methods.settings import Overrides
+
+DEFAULT_SCALE = "cpu"
+
+_SMALL: Overrides = {
+    "data.sample_rate": 16000,
+    "train.optimizer": "muon",
+    "train.learning_rate": 3e-3,
+    "train.warmup_fraction": 0.03,
+    "train.max_gradient_norm": 5.0,
+    "train.ema_decay": 0.99,
+    "train.micro_batch_size": 16,
+    "train.data_workers": 0,
+    "train.checkpoint_seconds": 60,
+}
+SCALES: dict[str, Overrides] = {
+    "smoke": {
+        **_SMALL,
+        "data.train_seconds": 0.25,
+        "data.test_seconds": 2.0,
+        "data.test_mixtures": 2,
+        "data.dev_mixtures": 1,
+        "train.steps": 4,
+        "train.batch_size": 2,
+    },
+    "cpu": {
+        **_SMALL,
+        "data.train_seconds": 1.5,
+        "data.dev_mixtures": 40,
+        "train.steps": 2500,
+        "train.batch_size": 4,
+        "train.validate_every": 500,
+        "train.stored_dtype": "float16",
+    },
+    "paper": {},
+}

@@ -1,0 +1,126 @@
+from pathlib import Path
+
+import pytest
+
+from benchmarks import api
+from benchmarks.experiments.plan import Plan
+from benchmarks.studies import rows
+from benchmarks.studies.paper import table_rows
+
+QUICK = {"scale": "smoke", "metrics": ["si_sdr", "si_sdri"], "jobs": 1}
+
+
+def stamps(pattern):
+    return {path: path.stat().st_mtime_ns for path in Path().glob(pattern)}
+
+
+@pytest.fixture
+def two_rows(monkeypatch):
+    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[:2])
+
+
+def test_every_row_of_both_tables_is_trained_measured_and_printed(command):
+    status, printed, log = command("reproduce --scale smoke --metrics si_sdr,si_sdri --jobs 2")
+    assert status == 0
+    assert log.index("in all about") < log.index("[1/31]") < log.index("[31/31]")
+    assert len(stamps("runs/demo-smoke/*/model.safetensors")) == 13
+    for number in (1, 2):
+        for row in table_rows(number):
+            name = "-".join(filter(None, [row.method, row.variant, f"nfe{row.nfe}"]))
+            run = api.load_run(f"results/demo-smoke/{name}")
+            assert run.record.nfe == row.nfe
+            assert f"{row.figures['si_sdr']:.2f}" in printed
+    assert "no run" not in printed
+    assert "synthetic" in printed.lower()
+
+
+def test_only_what_is_missing_or_stale_is_made_again(two_rows):
+    table = api.reproduce([1], **QUICK)
+    before = stamps("*/*/*/*.*[nsv]")
+    assert api.reproduce([1], **QUICK) == table
+    assert stamps("*/*/*/*.*[nsv]") == before
+
+    # Another checkpoint in the place of row 1's.
+    other = api.train("floss", variant="1", scale="smoke", seed=1)
+    other.replace("runs/demo-smoke/floss-1/model.safetensors")
+    api.reproduce([1], **QUICK)
+    changed = stamps("results/*/*/scores.csv").items() - before.items()
+    assert [path.parent.name for path, _ in changed] == ["floss-1-nfe25"]
+
+
+def test_other_settings_and_test_sets_get_runs_of_their_own(two_rows):
+    api.reproduce([1], **QUICK)
+    api.reproduce([1], **QUICK, limit=1)
+    assert len(stamps("runs/*/*/model.safetensors")) == 2
+    api.reproduce([1], **QUICK, settings={"train.steps": 2})
+    assert len(stamps("runs/*/*/model.safetensors")) == 4
+    assert len(stamps("results/*/*/run.json")) == 6
+    assert len(stamps("reports/*/README.md")) == 2
+
+
+@pytest.mark.parametrize(("flags", "trains"), [("", False), ("--retrain", True)])
+def test_a_dry_run_states_the_cost_and_writes_nothing(flags, trains, command, two_rows):
+    status, _, log = command(f"reproduce --tables 1 --dry-run {flags}")
+    assert status == 0
+    assert "run-floss-1-nfe25: 12 mixtures (about" in log
+    assert "GPU-hours" in log
+    assert ("train-floss-1" in log) == trains
+    assert list(Path().iterdir()) == []
+
+
+def test_a_failed_row_does_not_lose_the_others(two_rows):
+    Path("runs/demo-smoke/floss-1").mkdir(parents=True)
+    Path("runs/demo-smoke/floss-1/state.safetensors").write_text("damaged")
+    with pytest.raises(api.InputError, match="1 of 2 rows failed"):
+        api.reproduce([1], **QUICK)
+    assert [path.name for path in Path("results/demo-smoke").iterdir()] == ["floss-2-nfe25"]
+
+
+def test_a_dry_run_needs_no_corpus(command, two_rows):
+    status, _, log = command("reproduce --tables 1 --scale smoke --dry-run --data later --limit 1")
+    assert status == 0
+    assert "later does not exist yet" in log
+    assert "1 mixtures of 2 s" in log
+    assert list(Path().iterdir()) == []
+
+
+def test_a_shared_warm_start_is_left_to_one_job():
+    study = rows.study_rows([1], "smoke", {}, controls=False)
+    jobs = Plan(study, None, Path(), retrain=True, limit=None, metrics=None).jobs
+    waits = {job.name: job.after for job in jobs if job.after}
+    assert waits == {f"train-floss-{row}": "train-floss-3" for row in "5678"}
+    assert [job.needs for job in jobs[9:]] == [job.name for job in jobs[:9]]
+
+
+def test_the_controls_stand_beside_their_row(monkeypatch):
+    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[2:3])
+    api.reproduce([1], **QUICK, controls=True)
+    systems = [api.load_run(folder).record.system for folder in Path("results").glob("*/*")]
+    found = sorted((each.training.seed, bool(each.changed_settings)) for each in systems)
+    assert found == [(0, False), (0, True), (1, False), (2, False)]
+    page = Path("reports/demo-smoke/README.md").read_text(encoding="utf-8")
+    assert "## Seed noise" in page
+    assert "FLOSS (#3), no aids" in page
+
+
+def test_the_control_with_no_aids_has_none():
+    plain = rows.study_rows([1], "cpu", {}, controls=True)[-1].recipe
+    paper = rows.study_rows([1], "paper", {}, controls=False)[2].recipe
+    assert plain.train.departures() == []
+    assert plain.model.departures() == paper.model.departures()
+    assert len(rows.study_rows([1], "paper", {}, controls=True)) == 9 + 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('time = "4:00:00"', "time = '4:00:00'"),
+        ("[trian]\nnodes = 2", "train"),
+        ("[run]\nnodes = 0", "nodes = 0"),
+        ("nodes =", "not valid TOML"),
+    ],
+)
+def test_a_bad_slurm_file_is_refused_before_any_work(text, message):
+    Path("slurm.toml").write_text(text)
+    with pytest.raises(api.InputError, match=f"slurm.toml.*{message}"):
+        api.reproduce(slurm="slurm.toml")

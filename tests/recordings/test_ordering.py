@@ -1,0 +1,105 @@
+"""The separator here is a fake: it returns the true sources of each chunk, shuffled."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from benchmarks.recordings.chunks import join, split
+from benchmarks.recordings.ordering import LOOKAHEAD_CHUNKS, keep_order
+from benchmarks.recordings.separator import chunk_sizes
+from benchmarks.recordings.voice_profiles import describe
+
+RATE = 8000
+SIZE, OVERLAP = chunk_sizes(RATE)
+VOICES = [(110, 500), (210, 900), (150, 1500), (280, 2200), (85, 1100)]  # pitch and formant in Hz
+
+
+def talk(*scripts):
+    """One buzzing voice for each script. A character is a second, and a space is silence."""
+    time = np.arange(len(scripts[0]) * RATE) / RATE
+    sources = []
+    for script, (pitch, formant) in zip(scripts, VOICES, strict=False):
+        melody = pitch * (1 + 0.08 * np.sin(time * pitch / 50))
+        buzz = signal.sawtooth(2 * np.pi * np.cumsum(melody) / RATE)
+        voice = buzz + 4 * signal.lfilter(*signal.iirpeak(formant, 4, fs=RATE), buzz)
+        sources.append(0.1 * voice / voice.std() * np.repeat([c != " " for c in script], RATE))
+    return np.array(sources, np.float32)
+
+
+def stitched(sources, leak=0.0, noise=0.0):
+    random = np.random.default_rng(0)
+    estimates = (1 - leak) * sources + leak * sources[::-1]
+    chunks = (
+        random.permutation(chunk + random.normal(0, noise, chunk.shape).astype(np.float32))
+        for chunk in split([estimates], SIZE, OVERLAP)
+    )
+    return np.hstack(list(join(keep_order(chunks, RATE, OVERLAP), OVERLAP))), estimates
+
+
+def worst_error(outputs, expected):
+    """The largest difference between a source and the output nearest to it."""
+    return np.abs(outputs[:, None] - expected).max(axis=2).min(axis=0).max()
+
+
+SCRIPTS = {
+    "both at once": ("a" * 20, "b" * 20),
+    "one voice throughout": ("a" * 20, " " * 20),
+    "one voice with pauses": ("aaaa     aaaa      aaaaa     aaa", " " * 32),
+    "a pause for both": ("aaaaa     aaaaa      aaaaa", "bbbbb     bbbbb      bbbbb"),
+    "turns with pauses": (
+        "aaaa              aaaa     aaaa             ",
+        "         bbbb                        bbbb   ",
+    ),
+    "turns without pauses": ("aaaaaa      aaaaaa      ", "      bbbbbb      bbbbbb"),
+    "a late second voice": (
+        "     aaaa    aaaaaa           aaaa",
+        "                       bbbb       ",
+    ),
+    "a pause beyond the lookahead": ("aaaaa" + " " * 110 + "aaaaa", "bbbbb" + " " * 110 + "bbbbb"),
+    "a monologue beyond the lookahead": ("a" * 110 + " " * 10, "bbbb" + " " * 112 + "bbbb"),
+}
+
+
+@pytest.mark.parametrize("scripts", SCRIPTS.values(), ids=SCRIPTS)
+def test_each_voice_stays_in_one_row(scripts):
+    assert worst_error(*stitched(talk(*scripts))) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["one voice with pauses", "a pause for both", "turns with pauses"])
+def test_so_it_does_when_the_estimates_leak_and_hiss(name):
+    assert worst_error(*stitched(talk(*SCRIPTS[name]), leak=0.2, noise=0.002)) < 0.02
+
+
+def test_what_a_model_splits_off_a_lone_voice_counts_for_less_than_a_second_speaker():
+    voice, other = talk("aaaa", "bbbb")
+    share = np.repeat([0.1, 0.1, 0.1, 0.7], RATE).astype(np.float32)
+    voice *= 10
+    split_off = describe(np.array([(1 - share) * voice, share * voice]), RATE).seconds
+    as_strong = describe(np.array([(1 - share) * voice, share * 10 * other]), RATE).seconds
+    correlation = (3 * 0.9 * 0.1 + 0.3 * 0.7) / np.sqrt((3 * 0.81 + 0.09) * (3 * 0.01 + 0.49))
+    assert split_off[1] / as_strong[1] == pytest.approx((1 - correlation) ** 2, rel=0.05)
+    assert split_off[0] == pytest.approx(as_strong[0], rel=0.01)
+
+
+@pytest.mark.parametrize("count", [3, 5])
+def test_more_voices_are_kept_apart_through_a_pause(count):
+    assert worst_error(*stitched(talk(*["xxxxxx     xxxxxx"] * count))) < 1e-6
+
+
+@pytest.mark.parametrize("gain", [1e-20, 1e20])
+def test_the_level_plays_no_part(gain):
+    sources = talk(*SCRIPTS["turns with pauses"]) * np.float32(gain)
+    assert worst_error(*stitched(sources)) < 1e-6 * gain
+
+
+def test_sounds_with_no_voice_are_ordered_by_the_overlap():
+    noises = np.random.default_rng(1).normal(size=(2, 20 * RATE)).astype(np.float32)
+    assert worst_error(*stitched(noises)) < 1e-6
+
+
+def test_only_a_bounded_number_of_chunks_is_held():
+    chunks = iter([np.ones((2, 100), np.float32)] * 3 * LOOKAHEAD_CHUNKS)
+    ordered = keep_order(chunks, RATE, 10)
+    for _ in range(LOOKAHEAD_CHUNKS):
+        next(ordered)
+    assert len(list(chunks)) == LOOKAHEAD_CHUNKS

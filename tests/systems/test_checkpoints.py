@@ -1,0 +1,78 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from benchmarks.cost.flops import training_flops
+from benchmarks.studies.paper import table_rows
+from benchmarks.systems import paths
+from benchmarks.systems.checkpoints import Checkpoint
+from benchmarks.systems.recipe import resolve
+from methods import InputError
+
+ROWS = sorted({(row.method, row.variant) for n in (1, 2) for row in table_rows(n)}, key=str)
+
+
+def edited(path, edit):
+    with safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["floss-bench"])
+    weights = load_file(path)
+    del header["tensors_crc32"]
+    edit(header, weights)
+    save_file(weights, "edited.safetensors", {"floss-bench": json.dumps(header)})
+    return Path("edited.safetensors")
+
+
+def test_a_checkpoint_carries_its_recipe(smoke_checkpoint):
+    checkpoint = Checkpoint.open(smoke_checkpoint)
+    assert checkpoint.recipe == resolve("floss", "3", "smoke")
+    assert (checkpoint.training.steps, checkpoint.training.examples) == (4, 8)
+    assert checkpoint.training.flops == training_flops(checkpoint.recipe) > 0
+    assert checkpoint.training.synthetic
+
+
+@pytest.mark.parametrize(("method", "variant"), ROWS)
+def test_every_row_ships_a_checkpoint_of_todays_recipe(method, variant):
+    recipe = resolve(method, variant, "cpu")
+    checkpoint = Checkpoint.open(paths.shipped_path(recipe))
+    assert checkpoint.recipe.training_settings() == recipe.training_settings()
+    assert (checkpoint.training.corpus, checkpoint.training.seed) == ("librispeech", 0)
+    assert all(weight.dtype == torch.float32 for weight in checkpoint.load().parameters())
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda header, _: header.update(format_version=2), "upgrade floss-bench"),
+        (lambda header, _: header.update(method="gone"), "unknown method 'gone'"),
+        (lambda header, _: header.pop("settings"), "header is damaged"),
+        (lambda header, _: header["settings"].update({"model.width": 8}), "do not fit"),
+        (lambda header, _: header["settings"].update({"model.width": 4096}), "do not fit"),
+        (lambda header, _: header["settings"].update({"model.width": 2**40}), "too large"),
+        (lambda header, _: header["settings"].update({"model.width": 2**70}), "too large"),
+        (lambda header, _: header["settings"].update({"model.hop": 9000}), "half the frame"),
+        (lambda header, _: header["settings"].update({"data.num_sources": 17}), "equal to 16"),
+        (lambda header, _: header.update(format_version=float("inf")), "not a floss-bench"),
+        (lambda _, weights: weights.update(x=torch.ones(1).to(torch.float8_e4m3fn)), "type"),
+        (lambda _, weights: weights.popitem(), "do not fit"),
+        (lambda _, weights: weights["network.mixture_marker"].fill_(torch.nan), "not finite"),
+    ],
+)
+def test_a_mismatched_checkpoint_is_named(edit, message, smoke_checkpoint):
+    with pytest.raises(InputError, match=f"edited.safetensors: .*{message}"):
+        Checkpoint.open(edited(smoke_checkpoint, edit)).load()
+
+
+@pytest.mark.parametrize("size", [0, 5, 20_000])
+def test_a_truncated_checkpoint_is_named(size, smoke_checkpoint):
+    Path("cut").write_bytes(smoke_checkpoint.read_bytes()[:size])
+    with pytest.raises(InputError, match="cut: damaged"):
+        Checkpoint.open(Path("cut"), "floss")
+
+
+def test_a_training_state_is_not_taken_for_a_checkpoint(smoke_checkpoint):
+    with pytest.raises(InputError, match="this is a training state"):
+        Checkpoint.open(smoke_checkpoint.with_name("state.safetensors"))
