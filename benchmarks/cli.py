@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from benchmarks.runtime.allocator import keep_freed_memory
 from benchmarks.runtime.logs import log_to_stderr
 from methods.errors import InputError
 from methods.registry import method_names
@@ -28,6 +29,10 @@ COMMANDS = (
     "export",
     "import_scores",
 )
+READING_FLAGS = {
+    "mixtures": ("NAME", "which of a stored set's mixtures to take, such as mix_both"),
+    "channel": ("N", "read this channel, from 0, of files that have several (default: their mean)"),
+}
 
 
 def positive_int(text: str) -> int:
@@ -59,6 +64,15 @@ def add_protocol_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="change one setting, such as data.sample_rate=8000; repeatable, wins over --config",
     )
+    for name, (metavar, meaning) in READING_FLAGS.items():  # each is short for a --set
+        parser.add_argument(
+            f"--{name}",
+            dest="set",
+            action="append",
+            type=f"data.{name}={{}}".format,
+            metavar=metavar,
+            help=meaning,
+        )
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
@@ -122,6 +136,7 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     arguments = parser.parse_args(argv)
 
     log_to_stderr()
+    keep_freed_memory()
     try:
         arguments.execute(arguments)
     except InputError as error:

@@ -22,6 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a folder with s1/, s2/, ..., in any source order, audio format and sample rate",
     )
     parser.add_argument("--name", help="the system's name (default: that of the estimates' folder)")
+    for name, kind in (("mixtures", str), ("channel", int)):
+        metavar, meaning = cli.READING_FLAGS[name]
+        parser.add_argument(f"--{name}", type=kind, metavar=metavar, help=meaning)
     cli.add_metrics_argument(parser)
     cli.add_workers_argument(parser)
     parser.add_argument(
@@ -36,6 +39,8 @@ def execute(arguments: argparse.Namespace) -> None:
         arguments.references,
         arguments.estimates,
         name=arguments.name,
+        mixtures=arguments.mixtures,
+        channel=arguments.channel,
         metrics=arguments.metrics,
         out=arguments.out,
         workers=arguments.workers,

@@ -26,6 +26,8 @@ class Method(nn.Module, Generic[SettingsT]):
         default_variant: The variant to use when none is asked for.
         default_nfe: The network evaluations to ask of `separate` when the user names none.
         trainable: False for a method with no network and no loss.
+        free_level: Whether the loss leaves the level of each estimate free, as SI-SDR does. The
+            harness then scales the estimates to the mixture before it scores them.
         network: Every call of this module during `separate` counts as one evaluation.
     """
 
@@ -36,6 +38,7 @@ class Method(nn.Module, Generic[SettingsT]):
     default_variant: ClassVar[str | None] = None
     default_nfe: ClassVar[int] = 1
     trainable: ClassVar[bool] = True
+    free_level: ClassVar[bool] = False
 
     network: nn.Module
 

@@ -11,6 +11,8 @@ from methods.randomness import Randomness
 class Predictive(Method[SettingsT]):
     """A network from `(B, L)` to `(B, K, L)`, trained on negative SI-SDR in the best order."""
 
+    free_level = True
+
     def loss(self, mixture: Tensor, sources: Tensor, random: Randomness) -> Tensor:
         return negative_si_sdr_pit(self.network(mixture), sources)
 

@@ -44,11 +44,24 @@ class Item(Protocol):
 
 
 class MixtureSet:
-    """A fixed list of mixtures, read from disk one at a time. Their lengths may differ."""
+    """A fixed list of mixtures, read from disk one at a time. Their lengths may differ.
+
+    Attributes:
+        notes: What was chosen or guessed in reading it, for the output and for `run.json`.
+        speakers: Those who are known to speak in it, named as in `TrainingStream.speakers`.
+    """
 
     def __init__(
-        self, name: str, items: Sequence[Item], sample_rate: int, synthetic: bool = False
+        self,
+        name: str,
+        items: Sequence[Item],
+        sample_rate: int,
+        synthetic: bool = False,
+        *,
+        notes: Sequence[str] = (),
+        speakers: frozenset[str] = frozenset(),
     ) -> None:
+        self.notes, self.speakers = list(notes), speakers
         self._items = list(items)
         self.names = [item.name for item in items]
         self.record = MixtureSetRecord(
@@ -76,7 +89,10 @@ class MixtureSet:
         if count >= len(self):
             return self
         name = re.sub(r"-first\d+$", "", self.record.name) + f"-first{count}"
-        return MixtureSet(name, self._items[:count], self.record.sample_rate, self.record.synthetic)
+        rate, synthetic = self.record.sample_rate, self.record.synthetic
+        return MixtureSet(
+            name, self._items[:count], rate, synthetic, notes=self.notes, speakers=self.speakers
+        )
 
     def manifest(self) -> dict[str, Any]:
         """The utterances, offsets and gains that rebuild the set, as JSON."""
@@ -96,6 +112,8 @@ class TrainingStream(ABC):
 
     digest: str
     """Identifies the training files."""
+    speakers: frozenset[str] = frozenset()
+    """Those who are known to speak in it. A LibriVox reader is `librivox:ID` in every corpus."""
 
     @abstractmethod
     def __getitem__(self, index: int) -> Example: ...

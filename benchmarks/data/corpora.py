@@ -22,6 +22,10 @@ def open_corpus(path: Path | None, settings: DataSettings) -> Corpus:
             LibriMix metadata CSV. None is the synthetic demo corpus.
         settings: How to mix and resample.
     """
+    if path is None and settings.default_corpus == "voices":
+        from benchmarks.data.voices import GeneratedVoices
+
+        return GeneratedVoices(settings)
     path = Path(path or DEMO).expanduser()
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")

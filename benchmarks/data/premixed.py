@@ -27,7 +27,13 @@ LENGTH_TOLERANCE_SECONDS = 0.1
 """Lossy codecs pad files by less than this. A mixture and its sources are cut to the shortest."""
 
 
-def open_premixed(folder: Path, sample_rate: int | None = None) -> MixtureSet:
+def open_premixed(
+    folder: Path,
+    sample_rate: int | None = None,
+    *,
+    mixtures: str | None = None,
+    channel: int | None = None,
+) -> MixtureSet:
     """Open `mix/`, `s1/`, `s2/`, ... as a test set; of a folder with splits, the test split.
 
     An intact export has the name and the digest of the set that it was made from.
@@ -42,14 +48,14 @@ def open_premixed(folder: Path, sample_rate: int | None = None) -> MixtureSet:
     if not is_premixed(folder):
         folder = find_splits(folder).get("test", [folder])[0]
     manifest = read_manifest(folder)
-    mixtures = index_folder(folder)
+    items = index_folder(folder)
     if sample_rate is None:
-        _check_one_rate([mixture.sources[0] for mixture in mixtures])
-        sample_rate = mixtures[0].sources[0].sample_rate
-    if manifest and (original := restore_set(folder, manifest, mixtures, sample_rate)):
+        _check_one_rate([mixture.sources[0] for mixture in items])
+        sample_rate = items[0].sources[0].sample_rate
+    if manifest and (original := restore_set(folder, manifest, items, sample_rate)):
         return original
     synthetic = manifest is not None and manifest.set.synthetic
-    return MixtureSet(_name(folder), mixtures, sample_rate, synthetic)
+    return MixtureSet(_name(folder), items, sample_rate, synthetic)
 
 
 class PremixedCorpus(StoredCorpus):

@@ -29,6 +29,12 @@ class DataSettings(Settings):
     """Whether a LibriMix mixture is as long as its shortest source or its longest."""
     librispeech_root: str | None = None
     """The folder that a LibriMix CSV's paths start from, if it is not beside the CSV."""
+    default_corpus: Literal["demo", "voices"] = "demo"
+    """What is used when no corpus is named: the demo corpus, or generated voices."""
+    mixtures: str | None = None
+    """Which mixtures to take from a stored set that has several kinds, such as `mix_both`."""
+    channel: int | None = Field(None, ge=0)
+    """The channel, from 0, to read from files that have several. None averages them."""
 
     @model_validator(mode="after")
     def _check_levels(self) -> Self:

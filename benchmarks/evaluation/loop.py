@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -36,13 +36,13 @@ class Estimate:
         sources: (K, L), in any order.
         nfe: The network evaluations that it took.
         seconds: The time that it took.
-        note: A remark for `run.json`, which lists each distinct one with its count.
+        notes: Remarks for `run.json`, which lists each distinct one with its count.
     """
 
     sources: np.ndarray
     nfe: int | None = None
     seconds: float | None = None
-    note: str | None = None
+    notes: Sequence[str] = ()
 
 
 class EvaluationLoop:
@@ -145,7 +145,7 @@ class EvaluationLoop:
                 sources=sources,
                 nfe=output.nfe,
                 separation_seconds=output.seconds,
-                note=output.note,
+                note=next(iter(output.notes), None),
                 trimmed_samples=longer - length,
                 elapsed_seconds=time.monotonic() - self.started,
             )

@@ -1,8 +1,6 @@
 """Where a network runs, and at what precision."""
 
-import ctypes
 import os
-import platform
 from dataclasses import dataclass
 
 import torch
@@ -21,8 +19,6 @@ class Placement:
     def choose(cls, device: str | torch.device | None, precision: str) -> "Placement":
         """Use a GPU if there is one, and bf16 if the hardware has it, unless told otherwise."""
         chosen = _available(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-        if chosen.type == "cpu":
-            _keep_freed_memory()
         return cls(chosen, _has_bf16(chosen) if precision == "auto" else precision == "bf16")
 
     @property
@@ -53,15 +49,6 @@ def _available(name: str | torch.device) -> torch.device:
         cause = str(error).splitlines()[0].split(". ")[0]
         raise InputError(f"device {str(name)!r} is not available: {cause}") from None
     return device
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each step's activations to the system, only to fault them in."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(trim_threshold, 512 << 20)
-        mallopt(mmap_threshold, 32 << 20)
 
 
 def _has_bf16(device: torch.device) -> bool:

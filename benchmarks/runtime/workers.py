@@ -20,10 +20,15 @@ from typing import IO, Any, cast
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+_FROM_OUTSIDE = (1, 9, 15)  # SIGHUP, SIGKILL and SIGTERM, of which Windows lacks two
 
 
 class CallFailed(Exception):
     """The function raised, crashed or hung. The message says which."""
+
+
+class CallLost(CallFailed):
+    """The worker was killed from outside, or gave no answer in time: another try may succeed."""
 
 
 class Workers:
@@ -60,7 +65,9 @@ class Workers:
                 raise error
             return result
         if hung:
-            raise CallFailed(f"no answer within {timeout:.0f} s")
+            raise CallLost(f"no answer within {timeout:.0f} s")
+        if -process.returncode in _FROM_OUTSIDE:
+            raise CallLost(f"its worker was killed by {signal.Signals(-process.returncode).name}")
         raise CallFailed(f"crashed with exit status {process.returncode}")
 
     def stop(self) -> None:

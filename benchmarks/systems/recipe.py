@@ -21,8 +21,11 @@ from methods.settings import MethodSettings, Overrides, Settings
 if TYPE_CHECKING:
     from methods.base import Method
 
-# These choose what a model is scored on, and leave its weights alone.
-_EVALUATION_DATA = ("test_seconds", "test_mixtures", "dev_mixtures", "librimix_mode")
+# These choose the data. The digests of a test set and of a training's corpus tell their effect.
+_CHOICE_OF_DATA = (
+    *("test_seconds", "test_mixtures", "dev_mixtures"),
+    *("librimix_mode", "default_corpus", "mixtures", "channel"),
+)
 _LOCATION = "data.librispeech_root"
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -74,7 +77,7 @@ class Recipe:
         ignored = {
             *(f"model.{name}" for name in self.model.inference_only),
             *(f"train.{name}" for name in self.train.execution_only),
-            *(f"data.{name}" for name in _EVALUATION_DATA),
+            *(f"data.{name}" for name in _CHOICE_OF_DATA),
         }
         return {name: value for name, value in self.flat().items() if name not in ignored}
 

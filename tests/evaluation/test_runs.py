@@ -206,7 +206,7 @@ def test_audio_is_saved_in_reference_order_and_goes_with_its_run(system, test_se
 
 def test_notes_are_counted(system, test_set, tmp_path):
     def estimate(example):
-        return Estimate(example.sources, note=None if example.name == "NA" else "chunked")
+        return Estimate(example.sources, notes=[] if example.name == "NA" else ["chunked"])
 
     notes = evaluate(system, test_set, estimate, tmp_path).record.notes
     assert notes == ["chunked (2 of 3 mixtures)"]
