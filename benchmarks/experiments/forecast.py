@@ -1,28 +1,18 @@
-"""What the jobs will cost: timed on this machine, or counted for a GPU."""
+"""What the jobs of a study are, and what they would cost on a GPU."""
 
-import logging
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
-import torch
 from tabulate import tabulate
 
 from benchmarks.cost import flops, memory
-from benchmarks.cost.timed import evaluation_seconds, step_seconds
-from benchmarks.experiments.job import Job, Slot
+from benchmarks.experiments.job import Job
 from benchmarks.experiments.tasks import EvaluationTask, TrainingTask
-from benchmarks.runtime.cores import torch_threads
-from benchmarks.runtime.devices import Placement
-from benchmarks.runtime.logs import duration
 from benchmarks.systems.recipe import Recipe
 
 GPU_PEAK_FLOPS = 312e12
 """Per second, in bf16 on an A100, as its maker states."""
 GPU_UTILIZATION = 0.3
-
-_TOO_LARGE_TO_TIME = 2e11  # FLOPs of one training example
 
 _ASSUMPTIONS = f"""\
 These are estimates: nothing has been measured on a GPU.
@@ -36,22 +26,24 @@ TFLOP/s. Small networks get far less.
   bf16 needs less. CUDA itself takes about 1 GB more.
 - A method's variants are all counted as the first of them, though some skip a network call."""
 
-logger = logging.getLogger(__name__)
+
+def listed(jobs: Sequence[Job], mixtures: int) -> str:
+    """A line for each job, with its size. No network is built."""
+    return "\n".join(f"  {job.name}: {_size(job, mixtures)}" for job in jobs)
 
 
 def counted(jobs: Sequence[Job], mixtures: int) -> str:
     """A table of each job's FLOPs, memory and GPU-hours, with its assumptions."""
-    typical, lines, total = _typical(jobs), [], 0.0
+    typical = {recipe.method: recipe for recipe in map(_recipe, reversed(jobs))}
+    lines, total = [], 0.0
     for job in jobs:
         recipe = _recipe(job)
         like = typical[recipe.method]
         if isinstance(job.work, EvaluationTask):
             seconds = recipe.data.test_seconds
-            size = f"{mixtures:,} mixtures of {seconds:g} s"
             count = mixtures * flops.separation_flops(like, job.work.row.nfe, seconds)
             needed = memory.separation_bytes(like, seconds)
         else:
-            size = f"{_steps(job):,} steps of {recipe.train.batch_size}"
             staged = recipe.train.warm_start_steps and not job.after
             count = (
                 flops.training_flops(replace(like, train=recipe.train))
@@ -60,7 +52,7 @@ def counted(jobs: Sequence[Job], mixtures: int) -> str:
             )
             needed = memory.training_bytes(like)
         total += count
-        lines.append([job.name, size, *_cells(count, needed)])
+        lines.append([job.name, _size(job, mixtures), *_cells(count, needed)])
     lines.append(["in all", "", *_cells(total, None)])
     table = tabulate(
         lines,
@@ -69,52 +61,6 @@ def counted(jobs: Sequence[Job], mixtures: int) -> str:
         colalign=("left", "left", "right", "right", "right"),
     )
     return f"{table}\n\n{_ASSUMPTIONS}"
-
-
-def is_quick_to_time(jobs: Sequence[Job]) -> bool:
-    """Whether `timed` would take little time and memory, even on a CPU."""
-    recipes = _typical(jobs).values()
-    return not any(flops.loss_flops(recipe) > _TOO_LARGE_TO_TIME for recipe in recipes)
-
-
-def timed(jobs: Sequence[Job], mixtures: int, slots: Sequence[Slot]) -> str:
-    """Each job's time in one of the slots, and the time until the last has ended."""
-    typical = _typical(jobs)
-
-    @cache
-    def unit_seconds(method: str, nfe: int | None, warm_start: bool = False) -> float:
-        recipe = typical[method].for_warm_start() if warm_start else typical[method]
-        placement = Placement.choose(slots[0].device, recipe.train.precision)
-        try:
-            if nfe is None:
-                return step_seconds(recipe, placement)
-            return evaluation_seconds(recipe, placement, nfe)
-        except Exception:  # the job itself will say what is wrong, and spare the others
-            logger.debug("%s could not be timed", method, exc_info=True)
-            return math.nan
-
-    lines, ends, total = [], dict[str | None, float]({None: 0.0}), 0.0
-    with torch_threads(slots[0].cores):
-        for job in jobs:
-            method = _recipe(job).method
-            if isinstance(job.work, EvaluationTask):
-                size = f"{mixtures:,} mixtures"
-                seconds = mixtures * unit_seconds(method, job.work.row.nfe)
-            else:
-                warm = 0 if job.after else _recipe(job).train.warm_start_steps
-                size = f"{_steps(job):,} steps"
-                seconds = (_steps(job) - warm) * unit_seconds(method, None)
-                seconds += warm and warm * unit_seconds(method, None, True)
-            known = math.isfinite(seconds)
-            lines.append(f"  {job.name}: {size} ({duration(seconds) if known else '?'})")
-            total += seconds if known else 0
-            ends[job.name] = max(ends[job.needs], ends[job.after]) + (seconds if known else 0)
-    torch.cuda.empty_cache()
-    whole = duration(max(total / len(slots), *ends.values()))
-    pace = f"{min(len(slots), len(jobs))} at a time"
-    return "\n".join(
-        [*lines, f"in all {whole} here, {pace}, less any work already done or saved by compiling."]
-    )
 
 
 def _recipe(job: Job) -> Recipe:
@@ -126,9 +72,11 @@ def _recipe(job: Job) -> Recipe:
     raise TypeError(f"{job.name} has no recipe")
 
 
-def _typical(jobs: Sequence[Job]) -> dict[str, Recipe]:
-    """The first recipe of each method."""
-    return {recipe.method: recipe for recipe in map(_recipe, reversed(jobs))}
+def _size(job: Job, mixtures: int) -> str:
+    recipe = _recipe(job)
+    if isinstance(job.work, EvaluationTask):
+        return f"{mixtures:,} mixtures of {recipe.data.test_seconds:g} s"
+    return f"{_steps(job):,} steps of {recipe.train.batch_size}"
 
 
 def _steps(job: Job) -> int:

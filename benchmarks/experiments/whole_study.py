@@ -71,12 +71,11 @@ def reproduce(
     if dry_run:
         if plan.jobs:
             logger.info("%s", forecast.counted(plan.jobs, mixtures))
-        if plan.jobs and not resources and forecast.is_quick_to_time(plan.jobs):
-            logger.info("\n%s", forecast.timed(plan.jobs, mixtures, local_slots(device, jobs)))
         return {}
 
     scale, failures = rows[0].recipe.scale, dict(plan.failures)
     if plan.jobs:
+        logger.info("%s", forecast.listed(plan.jobs, mixtures))
         logs = root / RUNS / "jobs" / study_name(plan.test_set.record, scale)
         with closing(_runner(plan, logs, device, jobs, resources)) as runner:
             failures |= run_jobs(plan.jobs, runner)
@@ -104,5 +103,4 @@ def _runner(
         return Cluster(resources, logs, device, at_once or len(plan.jobs))
     alone = at_once == 1 or len(plan.jobs) == 1
     slots = local_slots(device, 1 if alone else at_once)
-    logger.info("%s", forecast.timed(plan.jobs, len(plan.test_set), slots))
     return InThisProcess(slots[0]) if alone else Pool(slots, logs)

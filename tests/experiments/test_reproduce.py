@@ -22,7 +22,7 @@ def two_rows(monkeypatch):
 def test_every_row_of_both_tables_is_trained_measured_and_printed(command):
     status, printed, log = command("reproduce --scale smoke --metrics si_sdr,si_sdri --jobs 2")
     assert status == 0
-    assert log.index("in all about") < log.index("[1/31]") < log.index("[31/31]")
+    assert log.index("  train-floss-1: 4 steps of 2") < log.index("[1/31]") < log.index("[31/31]")
     assert len(stamps("runs/demo-smoke/*/model.safetensors")) == 13
     for number in (1, 2):
         for row in table_rows(number):
@@ -62,7 +62,7 @@ def test_other_settings_and_test_sets_get_runs_of_their_own(two_rows):
 def test_a_dry_run_states_the_cost_and_writes_nothing(flags, trains, command, two_rows):
     status, _, log = command(f"reproduce --tables 1 --dry-run {flags}")
     assert status == 0
-    assert "run-floss-1-nfe25: 12 mixtures (about" in log
+    assert "run-floss-1-nfe25  12 mixtures of" in log
     assert "GPU-hours" in log
     assert ("train-floss-1" in log) == trains
     assert list(Path().iterdir()) == []
