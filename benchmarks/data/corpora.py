@@ -8,6 +8,7 @@ from benchmarks.data.premixed import PremixedCorpus
 from benchmarks.data.settings import DataSettings
 from benchmarks.data.speaker_corpus import SpeakerCorpus
 from benchmarks.data.splits import find_splits, is_premixed
+from benchmarks.data.voices import GeneratedVoices
 from benchmarks.storage.files import ASSETS
 from methods.errors import InputError
 
@@ -23,8 +24,6 @@ def open_corpus(path: Path | None, settings: DataSettings) -> Corpus:
         settings: How to mix and resample.
     """
     if path is None and settings.default_corpus == "voices":
-        from benchmarks.data.voices import GeneratedVoices
-
         return GeneratedVoices(settings)
     path = Path(path or DEMO).expanduser()
     if not path.exists():

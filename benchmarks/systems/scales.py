@@ -25,6 +25,18 @@ SCALES: dict[str, Overrides] = {
         "train.steps": 4,
         "train.batch_size": 2,
     },
+    "mini": {
+        **_SMALL,
+        "data.default_corpus": "voices",
+        "data.sample_rate": 4000,
+        "data.train_seconds": 0.25,
+        "data.test_seconds": 0.25,
+        "data.dev_mixtures": 100,
+        "train.steps": 20_000,
+        "train.batch_size": 16,
+        "train.validate_every": 2000,
+        "train.stored_dtype": "float16",
+    },
     "cpu": {
         **_SMALL,
         "data.train_seconds": 1.5,

@@ -47,6 +47,11 @@ class Floss(Method[FlossSettings]):
             **_AIDS,
             "train.warm_start_fraction": 0.5,
         },
+        "mini": {
+            **BAND_TRANSFORMER_SCALES["mini"],
+            "model.bsja_kernel": (3, 1),
+            "model.tspa_kernel": (1, 1),
+        },
         "cpu": {
             **BAND_TRANSFORMER_SCALES["cpu"],
             **_AIDS,

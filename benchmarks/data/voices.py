@@ -1,0 +1,94 @@
+"""A corpus with no files: mixtures of generated voices, at the paper's levels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.data.base import Corpus, Example, MixtureSet, TrainingStream
+from benchmarks.data.draws import Draws
+from benchmarks.data.mixing import active_level_db, add_up, draw_levels_db
+from benchmarks.data.settings import DataSettings
+from benchmarks.data.splits import Split, set_name
+from benchmarks.data.syllables import VERSION, Syllable, draw_voice, render
+from benchmarks.storage.files import digest_of
+
+NAME = "generated-voices"
+
+
+class GeneratedVoices(Corpus):
+    """Every source is a new voice, drawn from its split and its number, so splits share none."""
+
+    name = NAME
+    synthetic = True
+
+    def __init__(self, settings: DataSettings) -> None:
+        self._settings = settings
+
+    def training_stream(self, seed: int) -> TrainingStream:
+        return _Stream(self._settings, seed)
+
+    def dev_set(self) -> MixtureSet:
+        return self._fixed_set("dev", self._settings.dev_mixtures)
+
+    def test_set(self) -> MixtureSet:
+        return self._fixed_set("test", self._settings.test_mixtures)
+
+    def _fixed_set(self, split: Split, count: int) -> MixtureSet:
+        settings = self._settings
+        items = [
+            _Mixture(f"mix{number:04d}", (split, number), settings.test_seconds, settings)
+            for number in range(count)
+        ]
+        return MixtureSet(set_name(NAME, split), items, settings.sample_rate, self.synthetic)
+
+
+class _Stream(TrainingStream):
+    def __init__(self, settings: DataSettings, seed: int) -> None:
+        self._settings, self._seed = settings, seed
+        self.digest = digest_of([NAME, VERSION])
+
+    def __getitem__(self, index: int) -> Example:
+        settings, keys = self._settings, ("train", self._seed, index)
+        mixture = _Mixture(f"train{index}", keys, settings.train_seconds, settings)
+        return mixture.load(settings.sample_rate)
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    """A mixture given by the keys of its random draws."""
+
+    name: str
+    keys: tuple[str | int, ...]
+    seconds: float
+    settings: DataSettings
+
+    @property
+    def digest(self) -> str:
+        # Of what is drawn, not of the samples, whose last bits may vary between machines.
+        levels = draw_levels_db(self.settings, Draws(NAME, *self.keys))
+        drawn = [f"{level_db:.6f}" for level_db in levels]
+        return digest_of([NAME, VERSION, self.keys, float(self.seconds), drawn])
+
+    def load(self, sample_rate: int) -> Example:
+        sources = []
+        for level_db, voice in self._draw():
+            samples = render(voice, round(self.seconds * sample_rate), sample_rate)
+            gain_db = level_db - active_level_db(samples, sample_rate)
+            sources.append(samples * 10 ** (gain_db / 20))
+        return add_up(self.name, sources)
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Each source's length and level, and the pitches and vowels of its syllables."""
+        return [
+            {
+                "seconds": self.seconds,
+                "level_db": level_db,
+                "pitches_hz": [[round(hz, 3) for hz in each.pitches_hz] for each in voice],
+                "vowels": ["".join(each.vowels) for each in voice],
+            }
+            for level_db, voice in self._draw()
+        ]
+
+    def _draw(self) -> list[tuple[float, list[Syllable]]]:
+        draws = Draws(NAME, *self.keys)
+        levels = draw_levels_db(self.settings, draws)
+        return [(level_db, draw_voice(self.seconds, draws)) for level_db in levels]
