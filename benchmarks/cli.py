@@ -5,6 +5,7 @@ A subcommand is a module `benchmarks.NAME` with a docstring, `add_arguments(pars
 """
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -49,12 +50,12 @@ def comma_separated(text: str) -> list[str]:
 
 def add_protocol_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that choose the data and the settings."""
-    parser.add_argument("--scale", help="smoke, cpu (the default) or paper")
+    parser.add_argument("--scale", help="smoke, mini, cpu (the default) or paper")
     parser.add_argument(
         "--data",
         type=Path,
-        help="a LibriSpeech or LibriTTS-R tree, a folder of speakers, a pre-mixed folder or a "
-        "LibriMix metadata CSV (default: the synthetic demo corpus)",
+        help="a LibriSpeech or LibriTTS-R tree, a folder of speakers, a stored set of mixtures or "
+        "a LibriMix CSV (default: the synthetic demo corpus; at scale mini, generated voices)",
     )
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
     parser.add_argument(
@@ -104,13 +105,14 @@ def add_workers_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_metrics_argument(parser: argparse.ArgumentParser) -> None:
-    """Add `--metrics`."""
+    """Add `--metrics` and `--force`."""
     parser.add_argument(
         "--metrics",
         type=comma_separated,
         metavar="A,B",
-        help="the columns of scores.csv to compute (default: all but the extra visqol)",
+        help="the columns of scores.csv to compute (default: those that suit the test set)",
     )
+    parser.add_argument("--force", action="store_true", help="score again; reuse no stored score")
 
 
 def as_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -136,6 +138,8 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     arguments = parser.parse_args(argv)
 
     log_to_stderr()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not be text
+        sys.stdout.reconfigure(errors="backslashreplace")
     keep_freed_memory()
     try:
         arguments.execute(arguments)

@@ -12,14 +12,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="DIR",
-        help="a folder with mix/ (or mix_clean/, mix_both/), s1/, s2/, ...",
+        help="a stored set, such as a folder with mix/, s1/, s2/, ... or a wav.scp",
     )
     parser.add_argument(
         "--estimates",
         type=Path,
         required=True,
         metavar="DIR",
-        help="a folder with s1/, s2/, ..., in any source order, audio format and sample rate",
+        help="a folder with s1/, s2/, ..., or as asteroid, SpeechBrain, ESPnet or `separate` "
+        "write it; in any source order, audio format and sample rate",
     )
     parser.add_argument("--name", help="the system's name (default: that of the estimates' folder)")
     for name, kind in (("mixtures", str), ("channel", int)):
@@ -44,6 +45,7 @@ def execute(arguments: argparse.Namespace) -> None:
         metrics=arguments.metrics,
         out=arguments.out,
         workers=arguments.workers,
+        force=arguments.force,
     )
     print(summary(run))
     print(f"The run is in {run.folder}")

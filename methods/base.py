@@ -20,7 +20,7 @@ class Method(nn.Module, Generic[SettingsT]):
     Attributes:
         label: The name that tables show.
         settings_type: The class of the `model.*` settings.
-        scales: Overrides for `smoke`, `cpu` and `paper`; a missing scale changes nothing.
+        scales: Overrides by the name of a scale, such as `cpu`; a missing scale changes nothing.
             Those under `SCALE/VARIANT` apply on top, to that variant alone.
         variants: The variants by name.
         default_variant: The variant to use when none is asked for.
@@ -28,6 +28,8 @@ class Method(nn.Module, Generic[SettingsT]):
         trainable: False for a method with no network and no loss.
         free_level: Whether the loss leaves the level of each estimate free, as SI-SDR does. The
             harness then scales the estimates to the mixture before it scores them.
+        any_rate: Whether it works alike at every sample rate. It is then built at a stored set's
+            own rate; any other method has the audio resampled around it.
         network: Every call of this module during `separate` counts as one evaluation.
     """
 
@@ -39,6 +41,7 @@ class Method(nn.Module, Generic[SettingsT]):
     default_nfe: ClassVar[int] = 1
     trainable: ClassVar[bool] = True
     free_level: ClassVar[bool] = False
+    any_rate: ClassVar[bool] = False
 
     network: nn.Module
 

@@ -2,10 +2,13 @@
 
 from itertools import permutations
 
+import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 _EPS = 1e-8
+_MOST_LISTED = 5  # up to this many sources, trying all K! orders on the device is the quicker way
 
 
 def best_permutation(cost: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,9 +21,18 @@ def best_permutation(cost: Tensor) -> tuple[Tensor, Tensor]:
         The mean cost of the best match, `(...)`, and the target of each output, `(..., K)`.
     """
     outputs = torch.arange(cost.shape[-1], device=cost.device)
+    if len(outputs) > _MOST_LISTED:
+        order = outputs.expand(cost.shape[:-1]) if cost.is_meta else _assignment(cost)
+        return cost.gather(-1, order[..., None])[..., 0].mean(-1), order
     orders = torch.tensor(list(permutations(range(cost.shape[-1]))), device=cost.device)
     least, which = cost[..., outputs, orders].mean(-1).min(-1)
     return least, orders[which]
+
+
+def _assignment(cost: Tensor) -> Tensor:
+    matrices = cost.detach().reshape(-1, *cost.shape[-2:]).float().nan_to_num().cpu()
+    orders = np.stack([linear_sum_assignment(matrix)[1] for matrix in matrices.numpy()])
+    return torch.as_tensor(orders, device=cost.device).view(cost.shape[:-1])
 
 
 def reorder(sources: Tensor, order: Tensor) -> Tensor:

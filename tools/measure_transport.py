@@ -16,9 +16,9 @@ from benchmarks.data import TrainingStream, open_corpus
 from benchmarks.storage.files import write_text
 from benchmarks.systems.recipe import Recipe, resolve
 from benchmarks.training.batches import batches, loss_randomness
-from methods.floss import flow
 from methods.floss.method import Floss
 from methods.floss.objective import transport_partners
+from methods.layers.projection import consistent_with
 
 FORMAT_VERSION = 1
 SEED = 0
@@ -35,7 +35,7 @@ def moved_examples(recipe: Recipe, stream: TrainingStream, steps: int) -> dict[f
         mean_source = mixtures / method.num_sources
         random = loss_randomness(SEED, numbers, "cpu")
         start = method.draw_start(mean_source, random)
-        end = flow.consistent_with(mean_source, sources)
+        end = consistent_with(mean_source, sources)
         for beta in moved:
             moved[beta] += int(
                 (transport_partners(start, end, beta) != torch.arange(len(end))).sum()

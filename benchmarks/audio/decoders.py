@@ -14,7 +14,7 @@ from pathlib import Path
 
 import soundfile
 
-from benchmarks.audio.limits import MAX_HOURS
+from benchmarks.audio.limits import MAX_HOURS, AudioInfo, check_limits
 from methods.errors import InputError
 
 BLOCK_FRAMES = 2**18
@@ -72,8 +72,10 @@ def _open_with_libsndfile(path: Path, stack: ExitStack) -> tuple[soundfile.Sound
         raise truncated(path)
     if file.frames == 0:
         raise _NeedsFfmpeg("holds no samples, by its header")
-    if file.frames == _UNKNOWN_LENGTH or not file.can_seek():
-        raise _NeedsFfmpeg("has no stated length, or an encoding that allows no seeking")
+    if file.frames == _UNKNOWN_LENGTH:
+        raise _NeedsFfmpeg("has no stated length")
+    if not file.can_seek():  # telephone codecs, some of which ffmpeg decodes wrongly
+        return _seekable_copy(path, file, stack), file.frames
     if not file.subtype.startswith("MPEG") or has_length_tag:
         return file, file.frames
 
@@ -88,6 +90,20 @@ def _open_with_libsndfile(path: Path, stack: ExitStack) -> tuple[soundfile.Sound
     if frames == 0 or (frames == file.frames and unread > 512):
         raise _NeedsFfmpeg("an MP3 file with no stated length")
     return file, frames
+
+
+def _seekable_copy(path: Path, file: soundfile.SoundFile, stack: ExitStack) -> soundfile.SoundFile:
+    """Decode `file` to a temporary one, which lasts as long as `stack`."""
+    check_limits(path, AudioInfo(file.frames, file.samplerate, file.channels))
+    decoded = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "decoded.w64"
+    try:
+        with soundfile.SoundFile(decoded, "w", file.samplerate, file.channels, "FLOAT") as copy:
+            while len(block := file.read(min(BLOCK_FRAMES, file.frames - copy.frames), "float32")):
+                copy.write(block)
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"{path}: cannot be decoded into {decoded.parents[1]}: {error}") from None
+    opened: soundfile.SoundFile = stack.enter_context(soundfile.SoundFile(decoded))
+    return opened
 
 
 def _check_mp3_tag(path: Path) -> bool:

@@ -29,6 +29,17 @@ def find_audio(folder: Path) -> list[Path]:
     return list(_walk(folder, ()))
 
 
+def audio_in(folder: Path) -> list[Path]:
+    """The audio files directly inside `folder`, sorted by name."""
+    entries = visible_entries(folder)
+    return [folder / each.name for each in entries if _has_audio_suffix(each) and not each.is_dir()]
+
+
+def subfolders(folder: Path) -> list[Path]:
+    """The visible folders directly inside `folder`, sorted by name."""
+    return [folder / entry.name for entry in visible_entries(folder) if entry.is_dir()]
+
+
 def visible_entries(folder: Path) -> list[os.DirEntry[str]]:
     """What `folder` holds, by name. A broken link gets a warning: its data may have moved."""
     entries = [entry for entry in os.scandir(folder) if not is_hidden(entry.name)]

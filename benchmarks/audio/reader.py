@@ -18,6 +18,10 @@ _NEED_RUN_UP = ("VORBIS", "MPEG_LAYER_III")
 logger = logging.getLogger(__name__)
 
 
+class NotFinite(InputError):
+    """A file holds NaN or infinite samples."""
+
+
 class AudioReader:
     """An open file, as mono float32 at its own rate. `open_audio` makes one."""
 
@@ -62,7 +66,7 @@ class AudioReader:
         if len(block) < frames:
             raise truncated(self._path)
         if not np.isfinite(block).all():
-            raise InputError(f"{self._path}: holds NaN or infinite samples")
+            raise NotFinite(f"{self._path}: holds NaN or infinite samples")
         return block
 
     def _seek(self, start: int) -> None:

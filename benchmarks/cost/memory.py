@@ -1,15 +1,14 @@
 """Estimating a job's memory on the meta device, in bytes of float32. See also `flops`."""
 
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.cost.meta_device import meta_batch, on_meta
@@ -31,7 +30,7 @@ def training_bytes(recipe: Recipe) -> float:
             recompute_blocks(method)
         for weight in method.parameters():  # as from the second micro-batch on
             weight.grad = torch.empty_like(weight)
-        with _fused_attention(), _Peak() as peak:
+        with _FusedAttention(), _Peak() as peak:
             method(*meta_batch(recipe, size, recipe.data.train_seconds)).sum().backward()
         return _TRAINING_COPIES * _weight_bytes(method) + peak.bytes
 
@@ -50,7 +49,7 @@ def separation_bytes(recipe: Recipe, seconds: float) -> float:
     @torch.no_grad()
     def measure(method: Method[Any]) -> float:
         method.network.register_forward_hook(stop)
-        with _fused_attention(), _Peak() as peak, suppress(_Enough):
+        with _FusedAttention(), _Peak() as peak, suppress(_Enough):
             mixture, _, random = meta_batch(recipe, 1, seconds)
             method.eval().separate(mixture, method.default_nfe, random)
         return _weight_bytes(method) + peak.bytes
@@ -85,19 +84,13 @@ class _Peak(TorchDispatchMode):
         self.bytes = max(self.bytes, self._now)
 
 
-@contextmanager
-def _fused_attention() -> Iterator[None]:
+class _FusedAttention(TorchFunctionMode):
     """Use a GPU's kernel. The meta device's own would keep a score for every pair of tokens."""
-    plain = F.scaled_dot_product_attention
 
-    def fused(query: Tensor, key: Tensor, value: Tensor, *more: Any, **options: Any) -> Any:
-        if not query.is_meta or query.ndim != 4:
-            return plain(query, key, value, *more, **options)
-        kernel = torch.ops.aten._scaled_dot_product_efficient_attention
-        return kernel(query, key, value, None, True)[0]
-
-    with patch.object(F, "scaled_dot_product_attention", fused):
-        yield
+    def __torch_function__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if op is F.scaled_dot_product_attention and args[0].is_meta and args[0].ndim == 4:
+            return torch.ops.aten._scaled_dot_product_efficient_attention(*args[:3], None, True)[0]
+        return op(*args, **(kwargs or {}))
 
 
 def _weight_bytes(method: Method[Any]) -> int:

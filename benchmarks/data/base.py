@@ -4,10 +4,12 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from benchmarks.data.speakers import librivox_readers
 from benchmarks.storage.files import digest_of
 from benchmarks.storage.records import MixtureSetRecord
 from methods.errors import InputError
@@ -48,7 +50,6 @@ class MixtureSet:
 
     Attributes:
         notes: What was chosen or guessed in reading it, for the output and for `run.json`.
-        speakers: Those who are known to speak in it, named as in `TrainingStream.speakers`.
     """
 
     def __init__(
@@ -58,10 +59,10 @@ class MixtureSet:
         sample_rate: int,
         synthetic: bool = False,
         *,
+        speech: bool = True,
         notes: Sequence[str] = (),
-        speakers: frozenset[str] = frozenset(),
     ) -> None:
-        self.notes, self.speakers = list(notes), speakers
+        self.notes = list(notes)
         self._items = list(items)
         self.names = [item.name for item in items]
         self.record = MixtureSetRecord(
@@ -71,7 +72,15 @@ class MixtureSet:
             sample_rate=sample_rate,
             num_sources=len(items[0].describe()),
             synthetic=synthetic,
+            speech=speech,
         )
+
+    @property
+    def speakers(self) -> frozenset[str]:
+        """Those who are known to speak in it, named as in `TrainingStream.speakers`."""
+        sources = [source for item in self._items for source in item.describe()]
+        files = [*self.names, *(source.get("utterance", "") for source in sources)]
+        return librivox_readers(files) | {each["speaker"] for each in sources if "speaker" in each}
 
     def __len__(self) -> int:
         return len(self._items)
@@ -89,10 +98,15 @@ class MixtureSet:
         if count >= len(self):
             return self
         name = re.sub(r"-first\d+$", "", self.record.name) + f"-first{count}"
-        rate, synthetic = self.record.sample_rate, self.record.synthetic
-        return MixtureSet(
-            name, self._items[:count], rate, synthetic, notes=self.notes, speakers=self.speakers
-        )
+        return self._changed(name, self._items[:count], self.record.sample_rate)
+
+    def at_rate(self, sample_rate: int) -> "MixtureSet":
+        """The same mixtures, resampled: a set with a digest of its own."""
+        return self._changed(self.record.name, self._items, sample_rate)
+
+    def _changed(self, name: str, items: Sequence[Item], rate: int) -> "MixtureSet":
+        synthetic, speech = self.record.synthetic, self.record.speech
+        return MixtureSet(name, items, rate, synthetic, speech=speech, notes=self.notes)
 
     def manifest(self) -> dict[str, Any]:
         """The utterances, offsets and gains that rebuild the set, as JSON."""
@@ -111,9 +125,11 @@ class TrainingStream(ABC):
     """Endless examples of one length. Item i depends on the seed and i alone."""
 
     digest: str
-    """Identifies the training files."""
+    """Identifies the training files by their names and lengths."""
+    contents: str | None = None
+    """Identifies them by the audio of a sample, for corpora that `digest` cannot tell apart."""
     speakers: frozenset[str] = frozenset()
-    """Those who are known to speak in it. A LibriVox reader is `librivox:ID` in every corpus."""
+    """Those who are known to speak in it: `librivox:NUMBER`, or else `CORPUS:FOLDER`."""
 
     @abstractmethod
     def __getitem__(self, index: int) -> Example: ...
@@ -136,3 +152,15 @@ class Corpus(ABC):
     @abstractmethod
     def test_set(self) -> MixtureSet:
         """The mixtures for reported figures. They depend on no seed."""
+
+    @cached_property
+    def training_data(self) -> TrainingStream | None:
+        """The stream by which weights are known to come from this corpus; None if it has none."""
+        try:
+            return self._with_other_splits().training_stream(0)
+        except InputError:
+            return None
+
+    def _with_other_splits(self) -> "Corpus":
+        """The whole corpus, if this is just its test folder."""
+        return self

@@ -3,37 +3,37 @@
 from pathlib import Path
 
 from benchmarks.data.base import Corpus
+from benchmarks.data.layouts import is_stored_set
 from benchmarks.data.librimix import LibriMixCorpus
-from benchmarks.data.premixed import PremixedCorpus
+from benchmarks.data.premixed import LISTING, PremixedCorpus, set_folder
 from benchmarks.data.settings import DataSettings
 from benchmarks.data.speaker_corpus import SpeakerCorpus
-from benchmarks.data.splits import find_splits, is_premixed
+from benchmarks.data.splits import find_splits
 from benchmarks.data.voices import GeneratedVoices
-from benchmarks.storage.files import ASSETS
+from benchmarks.storage.files import ASSETS, PathLike
 from methods.errors import InputError
 
 DEMO = ASSETS / "demo"
 
 
-def open_corpus(path: Path | None, settings: DataSettings) -> Corpus:
+def open_corpus(path: PathLike | None, settings: DataSettings) -> Corpus:
     """Open a corpus. No audio is read until a split is asked for.
 
     Args:
-        path: A LibriSpeech or LibriTTS-R tree, a folder of speakers, a pre-mixed folder or a
-            LibriMix metadata CSV. None is the synthetic demo corpus.
+        path: Recordings of single speakers, a stored set of mixtures or a LibriMix metadata CSV.
+            None is the corpus that `data.default_corpus` names.
         settings: How to mix and resample.
     """
     if path is None and settings.default_corpus == "voices":
         return GeneratedVoices(settings)
     path = Path(path or DEMO).expanduser()
-    if not path.exists():
-        raise InputError(f"{path}: no such file or folder")
-    if not path.is_dir():
-        if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
-            raise InputError(f"{path}: expected a folder or a LibriMix metadata CSV")
+    is_table = path.is_file() and path.suffix.lower() in (".csv", ".tsv", ".txt")
+    if is_table and not LISTING.fullmatch(path.name):
         return LibriMixCorpus(path.absolute(), settings)
-    path = path.resolve()
-    splits = [folder for folders in find_splits(path).values() for folder in folders]
-    if any(map(is_premixed, [path, *splits])):
-        return PremixedCorpus(path, settings)
-    return SpeakerCorpus(path, settings, synthetic=path == DEMO.resolve())
+    folder, mixtures = set_folder(path, settings.mixtures)
+    splits = [split for folders in find_splits(folder).values() for split in folders]
+    if any(map(is_stored_set, [folder, *splits])):
+        return PremixedCorpus(folder, settings.model_copy(update={"mixtures": mixtures}))
+    if mixtures is not None:
+        raise InputError(f"{folder}: has no stored mixtures, so none called {mixtures}")
+    return SpeakerCorpus(folder, settings, synthetic=folder == DEMO.resolve())

@@ -10,19 +10,20 @@ from benchmarks.data.draws import Draws
 from benchmarks.data.mixing import Crop, add_up, draw_crop, draw_levels_db, read_crop
 from benchmarks.data.settings import DataSettings
 from benchmarks.data.utterances import Utterance, Utterances
-from benchmarks.storage.files import digest_of, file_digest
+from benchmarks.storage.files import digest_of
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class CroppedMixture:
-    """A mixture given by its crops."""
+    """A mixture given by its crops, and the names of their speakers."""
 
     name: str
     digest: str
     crops: list[Crop]
     seconds: float
+    speakers: list[str]
 
     def load(self, sample_rate: int) -> Example:
         """Read the crops and add them up."""
@@ -33,21 +34,22 @@ class CroppedMixture:
         return add_up(self.name, sources)
 
     def describe(self) -> list[dict[str, Any]]:
-        """Each source's utterance, offset (in frames of its file), length, level and gain."""
+        """Each source's utterance, speaker, offset (in its file's frames), length and level."""
         return [
             {
                 "utterance": crop.utterance.id,
+                "speaker": speaker,
                 "offset": crop.offset,
                 "seconds": self.seconds,
                 "level_db": crop.level_db,
                 "gain": crop.gain,
             }
-            for crop in self.crops
+            for crop, speaker in zip(self.crops, self.speakers, strict=True)
         ]
 
 
 def draw_mixtures(
-    utterances: Utterances, count: int, settings: DataSettings, split: str
+    utterances: Utterances, count: int, settings: DataSettings, split: str, speakers: dict[int, str]
 ) -> list[CroppedMixture]:
     """Draw `count` mixtures, or as many as the utterances allow. Silent files are left out."""
     seconds = settings.test_seconds
@@ -66,8 +68,9 @@ def draw_mixtures(
                 else:
                     logger.warning("%s: silent; left out of the %s set", utterance.path, split)
                     silent.add(utterance)
+            names = [speakers[crop.utterance.speaker] for crop in crops]
             mixtures.append(
-                CroppedMixture(f"mix{number:04d}", _digest(crops, seconds), crops, seconds)
+                CroppedMixture(f"mix{number:04d}", _digest(crops, seconds), crops, seconds, names)
             )
         if not silent:
             return mixtures
@@ -114,7 +117,5 @@ def group_utterances(
 
 def _digest(crops: list[Crop], seconds: float) -> str:
     # Gains are measured, so their last bits may vary between machines. Levels are drawn.
-    drawn = [
-        [file_digest(crop.utterance.path), crop.offset, f"{crop.level_db:.6f}"] for crop in crops
-    ]
+    drawn = [[crop.utterance.digest, crop.offset, f"{crop.level_db:.6f}"] for crop in crops]
     return digest_of([float(seconds), drawn])

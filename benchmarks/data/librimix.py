@@ -10,13 +10,13 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.audio import read_audio
-from benchmarks.data.base import TrainingStream
+from benchmarks.data.base import MixtureSet, TrainingStream
+from benchmarks.data.kaldi import check_name
 from benchmarks.data.mixing import fit_length
 from benchmarks.data.settings import MAX_SOURCES, DataSettings
 from benchmarks.data.splits import Split, no_split, slug
 from benchmarks.data.stored_mixtures import StoredCorpus, StoredMixture
-from benchmarks.data.utterances import Recording, probe_recording
+from benchmarks.data.utterances import Recording, each_usable, probe_recording
 from benchmarks.storage.text import read_table
 from methods.errors import InputError
 
@@ -41,7 +41,7 @@ class LibriMixture(StoredMixture):
     def _read(self, file: Recording, sample_rate: int) -> np.ndarray:
         from scipy.signal import resample_poly
 
-        samples = resample_poly(read_audio(file.path)[0], sample_rate, file.sample_rate)
+        samples = resample_poly(file.read(), sample_rate, file.sample_rate)
         return fit_length(samples, math.ceil(self.frames * sample_rate / file.sample_rate))
 
 
@@ -52,6 +52,11 @@ class LibriMixCorpus(StoredCorpus):
     """
 
     def __init__(self, path: Path, settings: DataSettings) -> None:
+        if settings.mixtures not in (None, "mix_clean"):
+            raise InputError(
+                f"{path}: gives mix_clean only; for {settings.mixtures}, generate the set with "
+                "LibriMix and name its folder"
+            )
         self._files: dict[str, Path] = {}
         name, split = slug(path.stem), "test"
         if official := re.fullmatch(_OFFICIAL_NAME, path.stem.lower()):
@@ -74,6 +79,9 @@ class LibriMixCorpus(StoredCorpus):
                 )
         return super().training_stream(seed)
 
+    def test_set(self) -> MixtureSet:
+        return MixtureSet(self.name, self._checked("test"), self._settings.sample_rate)
+
     def _file(self, split: Split) -> Path:
         if split not in self._files:
             remedy = f"put LibriMix's {split} CSV beside it, and keep the official file names"
@@ -86,7 +94,7 @@ class LibriMixCorpus(StoredCorpus):
         root = self._find_root(path, rows[0].paths[0])
         probe = cache(lambda source: probe_recording(root, root / source))
         progress = tqdm(rows, "checking", unit="mixture", delay=2, disable=None)
-        return [self._mixture(path, row, probe) for row in progress]
+        return each_usable(lambda row: self._mixture(path, row, probe), progress, split == "train")
 
     def _mixture(
         self, path: Path, row: MetadataLine, probe: Callable[[PurePosixPath], Recording]
@@ -125,8 +133,7 @@ def read_rows(path: Path) -> list[MetadataLine]:
     rows: dict[str, MetadataLine] = {}
     for line, cells in zip(table.index, table.to_dict("records"), strict=True):
         where, name = f"{path}, line {line}", cells["mixture_ID"]
-        if not re.fullmatch(r"[^./\\][^/\\]*", name):
-            raise InputError(f"{where}: mixture_ID {name!r} cannot be the name of a file")
+        check_name(where, name)
         if name in rows:
             raise InputError(f"{where}: mixture_ID {name!r} is also on line {rows[name].line}")
         numbers = range(1, count + 1)

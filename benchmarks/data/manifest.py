@@ -80,9 +80,9 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def restore_set(
-    folder: Path, manifest: Manifest, mixtures: list[StoredMixture], sample_rate: int
+    folder: Path, manifest: Manifest, mixtures: list[StoredMixture]
 ) -> MixtureSet | None:
-    """The set that was exported, if `mixtures` at `sample_rate` still are that set."""
+    """The set that was exported, if `mixtures` still are that set."""
     record = manifest.set
     found = {mixture.name: mixture for mixture in mixtures}
     intact = [
@@ -93,10 +93,9 @@ def restore_set(
     listed = {entry.name for entry in manifest.mixtures}
     if changed := sorted((listed | found.keys()) - {mixture.name for mixture in intact}):
         reason = f"{len(changed)} mixtures were changed, added or removed, such as {changed[0]!r}"
-    elif sample_rate != record.sample_rate:
-        reason = f"it is resampled from {record.sample_rate} to {sample_rate} Hz"
     else:
-        restored = MixtureSet(record.name, intact, sample_rate, record.synthetic)
+        rate = mixtures[0].sources[0].sample_rate
+        restored = MixtureSet(record.name, intact, rate, record.synthetic, speech=record.speech)
         if restored.record == record:
             return restored
         reason = f"{MANIFEST_FILE} was edited"

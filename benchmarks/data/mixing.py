@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks.audio import resample
 from benchmarks.data.base import Example, TrainingStream
 from benchmarks.data.draws import Draws
-from benchmarks.data.recording_cache import Reader, read_frames, reader_for
+from benchmarks.data.recording_cache import Reader, reader_for
 from benchmarks.data.settings import DataSettings
-from benchmarks.data.utterances import Recording, Utterance, Utterances
+from benchmarks.data.utterances import Recording, Utterance, Utterances, sampled_digest
 from methods.errors import InputError
 
 FRAME_SECONDS = 0.02
@@ -72,7 +72,11 @@ def draw_offset(frames: int, file_rate: int, seconds: float, draws: Draws) -> in
 
 
 def read_crop(
-    recording: Recording, offset: int, seconds: float, sample_rate: int, read: Reader = read_frames
+    recording: Recording,
+    offset: int,
+    seconds: float,
+    sample_rate: int,
+    read: Reader = Recording.read,
 ) -> np.ndarray:
     """Read `seconds` from frame `offset` of a recording, with silence beyond either end."""
     start = max(offset, 0)
@@ -101,7 +105,7 @@ def draw_crop(
     seconds: float,
     sample_rate: int,
     draws: Draws,
-    read: Reader = read_frames,
+    read: Reader = Recording.read,
 ) -> tuple[Crop, np.ndarray] | None:
     """A random crop that is not silent, and its samples at `level_db`; None if none is found."""
     for _ in range(CROP_ATTEMPTS):
@@ -143,6 +147,7 @@ class DynamicMixtures(TrainingStream):
         self._utterances, self._settings, self._seed = utterances, settings, seed
         self._read = reader_for(utterances)
         self.digest = utterances.digest
+        self.contents = sampled_digest(len(utterances), lambda index: [utterances[index]])
 
     def __getitem__(self, index: int) -> Example:
         draws = Draws("train", self._seed, index)

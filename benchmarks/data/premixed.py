@@ -1,80 +1,120 @@
-"""Folders of ready mixtures: `mix/`, `s1/`, `s2/`, ..., as LibriMix and WSJ0-2mix have."""
+"""Sets of ready mixtures, as LibriMix, WSJ0-2mix and WHAM! are once they have been generated."""
 
+import logging
 import re
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
 
-from benchmarks.audio import find_audio
-from benchmarks.data.base import MixtureSet
+from benchmarks.data.base import Corpus, MixtureSet
+from benchmarks.data.layouts import Layout, find_layout, is_stored_set
 from benchmarks.data.manifest import read_manifest, restore_set
-from benchmarks.data.settings import MAX_SOURCES, DataSettings
-from benchmarks.data.splits import (
-    MIXTURE_FOLDERS,
-    Split,
-    find_splits,
-    is_only_a_split,
-    is_premixed,
-    no_split,
-    slug,
-    subfolders,
-)
+from benchmarks.data.settings import DataSettings
+from benchmarks.data.splits import Split, find_splits, is_only_a_split, no_split, slug
 from benchmarks.data.stored_mixtures import StoredCorpus, StoredMixture
-from benchmarks.data.utterances import Recording, probe_recording
+from benchmarks.data.utterances import Recording, channel_notes, each_usable, probe_recording
+from benchmarks.storage.records import WARNING
+from benchmarks.storage.text import read_table
 from methods.errors import InputError
 
 LENGTH_TOLERANCE_SECONDS = 0.1
 """Lossy codecs pad files by less than this. A mixture and its sources are cut to the shortest."""
 
+LISTING = re.compile(r"mixture_(.+?)_(mix_\w+)\.csv")
+"""The name of LibriMix's list of the files that it generated, with their split and kind."""
+
+logger = logging.getLogger(__name__)
+
 
 def open_premixed(
-    folder: Path,
-    sample_rate: int | None = None,
-    *,
-    mixtures: str | None = None,
-    channel: int | None = None,
+    path: Path, *, mixtures: str | None = None, channel: int | None = None
 ) -> MixtureSet:
-    """Open `mix/`, `s1/`, `s2/`, ... as a test set; of a folder with splits, the test split.
+    """Open a stored set at its own rate; of a folder with splits, the test split.
 
     An intact export has the name and the digest of the set that it was made from.
 
     Args:
-        folder: Where the folders are.
-        sample_rate: The rate to resample to. None keeps the files' own.
+        path: The set's folder, its `wav.scp`, or LibriMix's listing of it.
+        mixtures: Which kind to take, if it has several.
+        channel: The one to read from files that have several. None averages them.
     """
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder")
-    folder = folder.resolve()
-    if not is_premixed(folder):
-        folder = find_splits(folder).get("test", [folder])[0]
-    manifest = read_manifest(folder)
-    items = index_folder(folder)
-    if sample_rate is None:
-        _check_one_rate([mixture.sources[0] for mixture in items])
-        sample_rate = items[0].sources[0].sample_rate
-    if manifest and (original := restore_set(folder, manifest, items, sample_rate)):
+    folder, mixtures = set_folder(path, mixtures)
+    folders = [folder] if is_stored_set(folder) else find_splits(folder).get("test", [folder])
+    layout = find_layout(folders[0], mixtures)
+    items = _index(layout, channel)
+    _check_one_rate([mixture.sources[0] for mixture in items])
+    files = [file for mixture in items for file in mixture.files]
+    notes = [*layout.notes, *channel_notes(files), *_unlisted(layout, items)]
+    if len(folders) > 1:
+        notes.append(f"the test split is {folders[0].name}/, the first of {len(folders)}")
+
+    manifest = read_manifest(layout.folder)
+    if manifest and (original := restore_set(layout.folder, manifest, items)):
         return original
-    synthetic = manifest is not None and manifest.set.synthetic
-    return MixtureSet(_name(folder), items, sample_rate, synthetic)
+    picked = any(file.channel is not None for file in files)
+    return MixtureSet(
+        _name(layout) + f"-channel{channel}" * picked,
+        items,
+        files[0].sample_rate,
+        manifest is not None and manifest.set.synthetic,
+        notes=notes,
+    )
+
+
+def set_folder(path: Path, mixtures: str | None) -> tuple[Path, str | None]:
+    """The folder that `path` is or describes, and the kind of mixtures if a listing names one."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if path.is_dir():
+        return path.resolve(), mixtures
+    if path.suffix == ".scp":
+        return path.absolute().parent.resolve(), mixtures
+    if not (listing := LISTING.fullmatch(path.name)):
+        raise InputError(f"{path}: expected a folder, a wav.scp or one of LibriMix's CSV files")
+    folder = path.resolve().parent.parent / listing[1]
+    if not folder.is_dir():
+        raise InputError(
+            f"{path}: lists files that LibriMix generated, but {folder} is not there; "
+            f"name the folder that holds {listing[2]}/, s1/ and s2/"
+        )
+    return folder, mixtures or listing[2]
 
 
 class PremixedCorpus(StoredCorpus):
-    """One pre-mixed folder, which is then the test set, or a folder of pre-mixed splits."""
+    """One stored set, which is then the test set, or a folder of such splits."""
 
     def __init__(self, root: Path, settings: DataSettings) -> None:
-        self._splits = {"test": [root]} if is_premixed(root) else find_splits(root)
-        self._test_folder = self._splits.get("test", [root])[0]
-        super().__init__(_name(self._test_folder), root, settings)
-        if manifest := read_manifest(self._test_folder):
+        self._splits = {"test": [root]} if is_stored_set(root) else find_splits(root)
+        named_after = self._splits.get("test") or next(iter(self._splits.values()))
+        layout = find_layout(named_after[0], settings.mixtures)
+        name = _name(layout, None if "test" in self._splits else root)
+        super().__init__(name, root, settings)
+        if manifest := read_manifest(layout.folder):
             self.synthetic = manifest.set.synthetic
 
     def test_set(self) -> MixtureSet:
-        test_set = open_premixed(self._folders("test")[0], self._settings.sample_rate)
+        self._folders("test")
+        settings = self._settings
+        test_set = open_premixed(self._path, mixtures=settings.mixtures, channel=settings.channel)
         self._check_sources(test_set.record.num_sources)
         return test_set
 
+    def _with_other_splits(self) -> Corpus:
+        parent = self._path.parent
+        is_split = [self._path] == find_splits(parent).get("test", [])[:1]
+        return PremixedCorpus(parent, self._settings) if is_split else self
+
     def _mixtures(self, split: Split) -> list[StoredMixture]:
-        return [mixture for folder in self._folders(split) for mixture in index_folder(folder)]
+        found = []
+        for folder in self._folders(split):
+            layout = find_layout(folder, self._settings.mixtures)
+            items = _index(layout, self._settings.channel, lenient=split == "train")
+            files = [file for mixture in items for file in mixture.files]
+            for note in [*layout.notes, *channel_notes(files), *_unlisted(layout, items)]:
+                logger.info("%s: %s", folder, note)
+            found += items
+        return found
 
     def _folders(self, split: Split) -> list[Path]:
         if split not in self._splits:
@@ -83,46 +123,11 @@ class PremixedCorpus(StoredCorpus):
         return self._splits[split]
 
 
-def index_folder(folder: Path) -> list[StoredMixture]:
-    """Match the files of `mix/`, `s1/`, `s2/`, ... by name, and check their headers."""
-    parts = {part: _by_name(part) for part in _parts(folder)}
-    names = sorted(set().union(*parts.values()))
-    if not names:
-        raise InputError(f"{next(iter(parts))}: holds no audio files")
-    for part, files in parts.items():
-        if missing := [name for name in names if name not in files]:
-            raise InputError(
-                f"{part}: lacks {len(missing)} of {len(names)} files, such as {missing[0]!r}; "
-                "is the set half generated?"
-            )
-    return [
-        _mixture(name, [probe_recording(folder, files[name]) for files in parts.values()])
-        for name in tqdm(names, "checking", unit="mixture", delay=2, disable=None)
-    ]
-
-
-def _parts(folder: Path) -> list[Path]:
-    """The folder of mixtures, then those of the sources."""
-    inside = {path.name.lower(): path for path in subfolders(folder)}
-    mixtures = [inside[name] for name in MIXTURE_FOLDERS if name in inside]
-    if not mixtures:
-        raise InputError(f"{folder}: has no folder mix/, mix_clean/ or mix_both/")
-    count = max([2, *(int(name[1:]) for name in inside if re.fullmatch(r"s\d+", name))])
-    if count > MAX_SOURCES:
-        raise InputError(f"{folder}: has s{count}/, but the limit is {MAX_SOURCES} sources")
-    sources = [f"s{number}" for number in range(1, count + 1)]
-    for name in sources:
-        if name not in inside:
-            raise InputError(f"{folder}: has no folder {name}/; is the set half generated?")
-    return [mixtures[0], *(inside[name] for name in sources)]
-
-
-def _by_name(folder: Path) -> dict[str, Path]:
-    files: dict[str, Path] = {}
-    for path in find_audio(folder):
-        if files.setdefault(path.stem, path) != path:
-            raise InputError(f"{path}: has the same name as {files[path.stem]}; keep one of them")
-    return files
+def _index(layout: Layout, channel: int | None, *, lenient: bool = False) -> list[StoredMixture]:
+    """The mixtures, with the header of every file checked."""
+    files, probe = layout.files(), partial(probe_recording, layout.folder, channel=channel)
+    names = tqdm(files, "checking", unit="mixture", delay=2, disable=None)
+    return each_usable(lambda name: _mixture(name, [*map(probe, files[name])]), names, lenient)
 
 
 def _mixture(name: str, files: list[Recording]) -> StoredMixture:
@@ -146,15 +151,26 @@ def _check_one_rate(files: list[Recording]) -> None:
             )
 
 
-def _name(folder: Path) -> str:
+def _unlisted(layout: Layout, items: list[StoredMixture]) -> list[str]:
+    """A warning if LibriMix's listing has mixtures that the folders lack."""
+    listing = layout.folder.parent / "metadata" / f"mixture_{layout.folder.name}_{layout.kind}.csv"
+    if not listing.is_file():
+        return []
+    listed = set(read_table(listing, ["mixture_ID"])["mixture_ID"])
+    if not (missing := sorted(listed - {mixture.name for mixture in items})):
+        return []
+    return [
+        f"{WARNING}this is not the whole set: the folders lack {len(missing)} of the {len(listed)} "
+        f"mixtures of metadata/{listing.name}, such as {missing[0]!r}"
+    ]
+
+
+def _name(layout: Layout, folder: Path | None = None) -> str:
     """`Libri2Mix/wav8k/min/test` is `libri2mix-wav8k-min`: the last part alone says little."""
-    parts = list(folder.parts)
+    parts = list((folder or layout.folder).parts)
     kept = [parts.pop()]
-    while parts and (is_only_a_split(kept[0]) or re.fullmatch(r"min|max|wav\d+k", kept[0])):
+    while parts and (is_only_a_split(kept[0]) or re.fullmatch(r"min|max|wav\d+k?", kept[0])):
         kept.insert(0, parts.pop())
     if len(kept) > 1 and kept[-1].lower() in ("test", "tt"):
         kept.pop()
-    inside = {path.name.lower() for path in subfolders(folder)}
-    if inside.intersection(MIXTURE_FOLDERS) == {"mix_both"}:
-        kept.append("noisy")
-    return slug("-".join(kept))
+    return slug("-".join([*kept, layout.suffix]))

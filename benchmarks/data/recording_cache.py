@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.audio import read_audio
 from benchmarks.data.utterances import Recording, Utterances
 from methods.errors import InputError
 
@@ -13,11 +12,6 @@ MAX_KEPT_FRAMES = 2**27
 
 Reader = Callable[[Recording, int, int], np.ndarray]
 """Takes a recording, a first frame and a count, and returns samples at the recording's rate."""
-
-
-def read_frames(recording: Recording, start: int, frames: int) -> np.ndarray:
-    """Decode just these frames."""
-    return read_audio(recording.path, start=start, frames=frames)[0]
 
 
 class KeptRecordings:
@@ -29,14 +23,14 @@ class KeptRecordings:
     def __call__(self, recording: Recording, start: int, frames: int) -> np.ndarray:
         if recording.id not in self._samples:
             try:
-                self._samples[recording.id] = read_frames(recording, 0, recording.frames)
+                self._samples[recording.id] = recording.read(0, recording.frames)
             except InputError:
                 self._samples[recording.id] = None  # its sound parts can still be drawn
         if (samples := self._samples[recording.id]) is None:
-            return read_frames(recording, start, frames)
+            return recording.read(start, frames)
         return samples[start : start + frames].copy()
 
 
 def reader_for(utterances: Utterances) -> Reader:
     """The quicker reader for a training split. Both give the same samples."""
-    return KeptRecordings() if utterances.frames <= MAX_KEPT_FRAMES else read_frames
+    return KeptRecordings() if utterances.frames <= MAX_KEPT_FRAMES else Recording.read

@@ -7,12 +7,13 @@ from pydantic import Field, model_validator
 from methods.settings import Settings
 
 MAX_SOURCES = 16
+SAMPLE_RATES = range(4000, 192_001)
 
 
 class DataSettings(Settings):
     """How mixtures are made. The defaults are the paper's."""
 
-    sample_rate: int = Field(24000, ge=4000, le=192000)
+    sample_rate: int = Field(24000, ge=SAMPLE_RATES[0], le=SAMPLE_RATES[-1])
     num_sources: int = Field(2, ge=2, le=MAX_SOURCES)
     train_seconds: float = Field(5.0, ge=0.01, le=600)
     test_seconds: float = Field(5.0, ge=0.01, le=600)

@@ -1,33 +1,49 @@
 """Corpora of single-speaker recordings: LibriSpeech, LibriTTS-R, or a folder of speakers."""
 
+import logging
 import re
 from itertools import combinations
 from pathlib import Path
 
-from benchmarks.audio import find_audio
+from benchmarks.audio import find_audio, subfolders
 from benchmarks.data.base import Corpus, MixtureSet, TrainingStream
 from benchmarks.data.drawn_sets import draw_mixtures
+from benchmarks.data.layouts import MIXTURE_ROLE, is_stored_set
 from benchmarks.data.mixing import DynamicMixtures
 from benchmarks.data.settings import DataSettings
+from benchmarks.data.speakers import librivox_readers
 from benchmarks.data.splits import (
     Split,
     find_splits,
     is_only_a_split,
-    is_premixed,
     no_split,
     set_name,
     slug,
     split_of,
-    subfolders,
 )
-from benchmarks.data.utterances import Utterances
+from benchmarks.data.utterances import Utterances, channel_notes
 from benchmarks.storage.files import digest_of
+from benchmarks.storage.text import readable
 from methods.errors import InputError
 
 HELD_OUT_FRACTION = 0.1
 """The share of speakers that dev and test each take from a folder with no splits of its own."""
 
+_EXPECTED = (
+    "expected one subfolder of audio per speaker, train/dev/test folders of speakers, or a set "
+    "of mixtures such as mix/, s1/, s2/"
+)
+_NOISE = r"(.*[-_])?(noises?|rirs?)([-_].*)?|music|musan"
+_NOT_A_SPEAKER = {
+    "mixtures": rf"{MIXTURE_ROLE}|(noisy|reverb|enhanced|separated)([-_].+)?",
+    "sources": r"(clean|(source|reference|target|estimate)s?)([-_][a-z_]+)?|s\d+_(anechoic|reverb)",
+    "a split": r"(train|test|valid|eval)(ing|uation|ation|set)?|s[di]_(tr|dt|et)(_\w+)?",
+    "a group of speakers": r"dr[1-8]|(fe)?male|wavs?|wav\d+k?(_[a-z_]+)?|audio|flac|speech",
+}
+
 Speakers = dict[str, list[Path]]
+
+logger = logging.getLogger(__name__)
 
 
 class SpeakerCorpus(Corpus):
@@ -36,18 +52,24 @@ class SpeakerCorpus(Corpus):
     def __init__(self, root: Path, settings: DataSettings, synthetic: bool = False) -> None:
         self._root, self._settings, self.synthetic = root, settings, synthetic
         self._remedy = "expected a folder {split}/ with one subfolder per speaker"
+        self._notes: list[str] = []
         if folders := find_splits(root):
-            self._splits = {split: _speakers(paths) for split, paths in folders.items()}
+            self._splits = {split: self._speakers(paths) for split, paths in folders.items()}
         elif is_only_a_split(root.name) and split_of(root.name) != "train" and subfolders(root):
-            self._splits = {"test": _speakers([root])}
+            self._splits = {"test": self._speakers([root])}
             self._remedy = "give the folder that holds all the splits"
         else:
-            self._splits = self._divide(_speakers([root]))
+            self._splits = self._divide(self._speakers([root]))
         self._check_disjoint()
         self.name = self._find_name()
 
     def training_stream(self, seed: int) -> TrainingStream:
-        return DynamicMixtures(self._utterances("train"), self._settings, seed)
+        utterances = self._utterances("train")
+        for note in [*self._notes, *channel_notes(utterances.one_per_speaker())]:
+            logger.info("%s: %s", self._root, note)
+        stream = DynamicMixtures(utterances, self._settings, seed)
+        stream.speakers = frozenset(self._speaker_names(utterances).values())
+        return stream
 
     def dev_set(self) -> MixtureSet:
         return self._fixed_set("dev", self._settings.dev_mixtures)
@@ -55,41 +77,74 @@ class SpeakerCorpus(Corpus):
     def test_set(self) -> MixtureSet:
         return self._fixed_set("test", self._settings.test_mixtures)
 
+    def _with_other_splits(self) -> Corpus:
+        is_split = self._root in find_splits(self._root.parent).get("test", [])
+        return SpeakerCorpus(self._root.parent, self._settings) if is_split else self
+
     def _fixed_set(self, split: Split, count: int) -> MixtureSet:
-        items = draw_mixtures(self._utterances(split), count, self._settings, split)
+        utterances = self._utterances(split)
+        speakers = self._speaker_names(utterances)
+        items = draw_mixtures(utterances, count, self._settings, split, speakers)
         if not items:
             raise InputError(
                 f"{self._root}: too few {split} speakers have audio that is not silent"
             )
-        name = set_name(self.name, split)
-        return MixtureSet(name, items, self._settings.sample_rate, self.synthetic)
+        notes = self._notes + channel_notes(crop.utterance for m in items for crop in m.crops)
+        name, rate = set_name(self.name, split), self._settings.sample_rate
+        return MixtureSet(name, items, rate, self.synthetic, notes=notes)
+
+    def _speaker_names(self, utterances: Utterances) -> dict[int, str]:
+        return {
+            each.speaker: min(
+                librivox_readers([each.id]),
+                default=f"{self.name}:{readable(utterances.speakers[each.speaker])}",
+            )
+            for each in utterances.one_per_speaker()
+        }
 
     def _utterances(self, split: Split) -> Utterances:
         if split not in self._splits:
             raise no_split(self._root, split, self._remedy.format(split=split))
-        utterances = Utterances(self._root, self._splits[split])
-        if utterances.num_speakers < self._settings.num_sources:
+        channel, is_training = self._settings.channel, split == "train"
+        utterances = Utterances(self._root, self._splits[split], channel, lenient=is_training)
+        if (count := len(utterances.one_per_speaker())) < self._settings.num_sources:
             raise InputError(
                 f"{self._root}: mixtures of {self._settings.num_sources} need as many speakers, "
-                f"but the {split} split has audio of {utterances.num_speakers}"
+                f"but the {split} split has audio of {count}"
             )
         return utterances
+
+    def _speakers(self, folders: list[Path]) -> Speakers:
+        """The subfolders by name, unless their names or contents show them to be no speakers."""
+        speakers: Speakers = {}
+        for inner in (inner for folder in folders for inner in subfolders(folder)):
+            name = inner.name.lower()
+            if re.fullmatch(_NOISE, name) and find_audio(inner):
+                self._notes.append(f"{readable(inner.name)}/ is no speaker, and was left out")
+                continue
+            kinds = [kind for kind, names in _NOT_A_SPEAKER.items() if re.fullmatch(names, name)]
+            if (kinds or _is_split(inner.name)) and find_audio(inner):
+                raise InputError(
+                    f"{self._root}: not a corpus: {inner.name}/ looks like "
+                    f"{[*kinds, 'a split'][0]}, not a speaker; {_EXPECTED}{_look_inside([inner])}"
+                )
+            speakers.setdefault(inner.name, []).append(inner)
+        return speakers
 
     def _divide(self, speakers: Speakers) -> dict[Split, Speakers]:
         """Split by the hash of each speaker's name. Too few for three splits are all for test."""
         names = sorted((name for name in speakers if find_audio(speakers[name][0])), key=digest_of)
-        inner = [str(folder) for (folder,) in speakers.values() if _holds_corpus(folder)]
-        if len(names) < 2 or inner:
-            raise InputError(
-                f"{self._root}: not a corpus; expected one subfolder of audio per speaker, "
-                "train/dev/test folders of speakers, or mix/, s1/, s2/"
-                + (f". Look inside {' or '.join(inner[:3])}" if inner else "")
-            )
+        hint = _look_inside([folder for (folder,) in speakers.values()])
+        if len(names) < 2 or hint or re.fullmatch(_NOISE, self._root.name.lower()):
+            raise InputError(f"{self._root}: not a corpus; {_EXPECTED}{hint}")
         size = max(self._settings.num_sources, round(HELD_OUT_FRACTION * len(names)))
         needed = 3 * self._settings.num_sources
         if len(names) < needed:
             self._remedy = f"three splits need {needed} speakers, and there are {len(names)}"
             size = len(names)
+        self._notes.append(
+            f"the {len(names)} subfolders were taken for speakers, and {size} of them for the test"
+        )
         parts: dict[Split, list[str]] = {
             "test": names[:size],
             "dev": names[size : 2 * size],
@@ -109,7 +164,10 @@ class SpeakerCorpus(Corpus):
 
     def _find_name(self) -> str:
         """LibriSpeech is known by its files, whatever its folder is called."""
-        folder = next(iter(next(iter(self._splits.values())).values()))[0]
+        folders = [each[0] for speakers in self._splits.values() for each in speakers.values()]
+        if not folders:
+            raise InputError(f"{self._root}: not a corpus; {_EXPECTED}")
+        folder = folders[0]
         is_librispeech = re.search(r"-(clean|other)", folder.parent.name) and any(
             re.fullmatch(r"\d+-\d+-\d+\.flac", path.name) for path in find_audio(folder)
         )
@@ -120,15 +178,17 @@ class SpeakerCorpus(Corpus):
         return corpus if is_usual else f"{corpus}-{slug(self._root.name)}"
 
 
-def _speakers(folders: list[Path]) -> Speakers:
-    speakers: Speakers = {}
-    for folder in folders:
-        for speaker in subfolders(folder):
-            speakers.setdefault(speaker.name, []).append(speaker)
-    return speakers
+def _is_split(name: str) -> bool:
+    """A speaker may be called Val or Dev, so those count in lower case only."""
+    return bool(split_of(name)) and (is_only_a_split(name) and name.islower())
 
 
-def _holds_corpus(folder: Path) -> bool:
-    """Whether a supposed speaker is a whole corpus, as in the folder that downloads go to."""
-    candidates = [folder, *subfolders(folder)]  # LibriMix has two levels: wav16k/min/test
-    return any(find_splits(path) or is_premixed(path) for path in candidates)
+def _look_inside(folders: list[Path]) -> str:
+    """A pointer to those supposed speakers that are whole corpora, if any are."""
+
+    def holds_corpus(folder: Path) -> bool:
+        candidates = [folder, *subfolders(folder)]  # LibriMix has two levels: wav16k/min/test
+        return any(find_splits(path) or is_stored_set(path) for path in candidates)
+
+    inner = [str(folder) for folder in folders if holds_corpus(folder)]
+    return f". Look inside {' or '.join(inner[:3])}" if inner else ""

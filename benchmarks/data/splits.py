@@ -4,24 +4,17 @@ import re
 from pathlib import Path
 from typing import Literal
 
-from benchmarks.audio import visible_entries
+from benchmarks.audio import subfolders
 from methods.errors import InputError
 
 Split = Literal["train", "dev", "test"]
 
-MIXTURE_FOLDERS = ("mix", "mix_clean", "mix_both")
-"""Where a pre-mixed set keeps its mixtures, in order of preference."""
-
+_ESPNET = r"_(\w+_)?(min|max)_\d+k"  # as in tt_min_8k
 _SPLIT_NAMES: dict[Split, str] = {
-    "train": r"tr|train([-_].+)?",
-    "dev": r"cv|val|valid|validation|dev([-_].+)?",
-    "test": r"tt|test([-_].+)?",
+    "train": rf"tr({_ESPNET})?|train([-_].+)?|si_tr_\w+",
+    "dev": rf"cv({_ESPNET})?|val|valid|validation|dev([-_].+)?|si_dt_\w+",
+    "test": rf"tt({_ESPNET})?|test([-_].+)?|si_et_\w+",
 }
-
-
-def subfolders(folder: Path) -> list[Path]:
-    """The visible folders directly inside `folder`, sorted by name."""
-    return [folder / entry.name for entry in visible_entries(folder) if entry.is_dir()]
 
 
 def split_of(name: str) -> Split | None:
@@ -34,7 +27,7 @@ def split_of(name: str) -> Split | None:
 
 def is_only_a_split(name: str) -> bool:
     """Whether a folder's name, like `test-clean` and unlike `test-voices`, names no corpus."""
-    return bool(split_of(name) and re.fullmatch(r"[A-Za-z]+(-(clean|other|\d+))*", name))
+    return bool(split_of(name) and re.fullmatch(r"[A-Za-z]+(-(clean|other|\d+))*|si_\w+", name))
 
 
 def find_splits(root: Path) -> dict[Split, list[Path]]:
@@ -45,19 +38,12 @@ def find_splits(root: Path) -> dict[Split, list[Path]]:
     """
     splits: dict[Split, list[Path]] = {}
     for folder in subfolders(root):
-        if (split := split_of(folder.name)) and subfolders(folder):
+        if (split := split_of(folder.name)) and (subfolders(folder) or any(folder.glob("*.scp"))):
             splits.setdefault(split, []).append(folder)
     for split, folders in splits.items():
         if split != "train":
             splits[split] = [path for path in folders if not path.name.endswith("other")] or folders
     return splits
-
-
-def is_premixed(folder: Path) -> bool:
-    """Whether `folder` holds mixtures and their sources, or the beginnings of them."""
-    names = {path.name.lower() for path in subfolders(folder)}
-    # Speakers may be called s1, s2, ... too, but then there are more than three.
-    return not names.isdisjoint(MIXTURE_FOLDERS) or names - {"s3", "noise"} == {"s1", "s2"}
 
 
 def no_split(path: Path, split: Split, remedy: str) -> InputError:

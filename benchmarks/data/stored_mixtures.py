@@ -1,5 +1,6 @@
 """Corpora whose mixtures someone else chose: what pre-mixed folders and LibriMix share."""
 
+import logging
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.audio import read_audio, resample
+from benchmarks.audio import resample
 from benchmarks.data.base import Corpus, Example, MixtureSet, TrainingStream
 from benchmarks.data.draws import Draws
 from benchmarks.data.mixing import (
@@ -23,10 +24,13 @@ from benchmarks.data.mixing import (
     read_crop,
 )
 from benchmarks.data.settings import DataSettings
+from benchmarks.data.speakers import librivox_readers
 from benchmarks.data.splits import Split, set_name
-from benchmarks.data.utterances import Recording
-from benchmarks.storage.files import digest_of, file_digest
+from benchmarks.data.utterances import Recording, sampled_digest
+from benchmarks.storage.files import digest_of
 from methods.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,15 @@ class StoredMixture:
     gains: tuple[float, ...]
     mixture: Recording | None = None
 
+    @property
+    def files(self) -> list[Recording]:
+        """The mixture's file, if it has one, then each source's."""
+        return [file for file in (self.mixture, *self.sources) if file]
+
     @cached_property
     def file_digests(self) -> list[str]:
-        """The SHA-256 of the mixture's file, if it has one, then of each source's."""
-        return [file_digest(file.path) for file in (self.mixture, *self.sources) if file]
+        """Those of `files`."""
+        return [file.digest for file in self.files]
 
     @property
     def digest(self) -> str:
@@ -70,8 +79,7 @@ class StoredMixture:
         return self._example(lambda file: read_crop(file, offset, seconds, sample_rate))
 
     def _read(self, file: Recording, sample_rate: int) -> np.ndarray:
-        samples, _ = read_audio(file.path)
-        return resample(fit_length(samples, self.frames), file.sample_rate, sample_rate)
+        return resample(fit_length(file.read(), self.frames), file.sample_rate, sample_rate)
 
     def _example(self, read: Callable[[Recording], np.ndarray]) -> Example:
         sources = [read(file) * gain for file, gain in zip(self.sources, self.gains, strict=True)]
@@ -86,6 +94,8 @@ class RandomCrops(TrainingStream):
     def __init__(self, mixtures: list[StoredMixture], settings: DataSettings, seed: int) -> None:
         self._mixtures, self._settings, self._seed = mixtures, settings, seed
         self.digest = digest_of([digest_of(mixture.describe()) for mixture in mixtures])
+        self.contents = sampled_digest(len(mixtures), lambda index: mixtures[index].files)
+        self.speakers = librivox_readers(file.id for each in mixtures for file in each.sources)
 
     def __getitem__(self, index: int) -> Example:
         return first_usable(partial(self._draw, Draws("train", self._seed, index)))
@@ -104,7 +114,7 @@ class RandomCrops(TrainingStream):
 
 
 class StoredCorpus(Corpus):
-    """Trains on crops, validates on a sample of the dev split and tests on the whole test split."""
+    """Trains on crops, and validates on a sample of the dev split."""
 
     def __init__(self, name: str, path: Path, settings: DataSettings) -> None:
         self.name, self._path, self._settings = name, path, settings
@@ -119,12 +129,21 @@ class StoredCorpus(Corpus):
     def dev_set(self) -> MixtureSet:
         # Files are sorted by speaker, so the first ones would be a narrow sample.
         sample = Draws("dev").shuffled(self._checked("dev"))[: self._settings.dev_mixtures]
-        for mixture in sample:  # or damage inside a file would end a training at its validation
-            mixture.load(self._settings.sample_rate)
-        return MixtureSet(set_name(self.name, "dev"), sample, self._settings.sample_rate)
-
-    def test_set(self) -> MixtureSet:
-        return MixtureSet(self.name, self._checked("test"), self._settings.sample_rate)
+        rate = self._settings.sample_rate
+        # Reading them also finds damage that would otherwise end a training at its validation.
+        heard = [
+            mixture
+            for mixture in sample
+            if min(active_level_db(s, rate) for s in mixture.load(rate).sources) >= SILENCE_DB
+        ]
+        if not heard:
+            raise InputError(
+                f"{self._path}: every dev mixture has a silent source, so no training could be "
+                "judged on them"
+            )
+        if silent := len(sample) - len(heard):
+            logger.warning("%s: left out %d dev mixtures with a silent source", self._path, silent)
+        return MixtureSet(set_name(self.name, "dev"), heard, rate)
 
     def _checked(self, split: Split) -> list[StoredMixture]:
         mixtures = self._mixtures(split)

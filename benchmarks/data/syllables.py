@@ -15,7 +15,7 @@ VERSION = 1
 
 PITCH_HZ = (100.0, 300.0)
 """A voice's own pitch is log-uniform in this range."""
-GLIDE = 0.03
+GLIDE = 0.04
 """A syllable starts and ends within this share of the voice's own pitch."""
 TOP_HZ = 2000.0
 """No harmonic lies above this, which is half the lowest sample rate that the settings allow."""

@@ -1,35 +1,61 @@
-"""A compact index of single-speaker recordings."""
+"""Audio files whose headers have been checked, and a compact index of single-speaker ones."""
 
 import hashlib
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.audio import find_audio, probe_audio
+from benchmarks.audio import AudioInfo, check_limits, find_audio, probe_audio, read_audio
+from benchmarks.storage.files import digest_of, file_digest
+from benchmarks.storage.records import WARNING
+from methods.errors import InputError
 
 MIN_UTTERANCE_SECONDS = 0.25
+MAX_DAMAGED_SHARE = 0.05
+"""Of the training files. More than this, or than one, is a fault of the whole corpus."""
+SAMPLED_FILES = 32
 
+T = TypeVar("T")
+U = TypeVar("U")
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Recording:
-    """An audio file. `id` is its path below the corpus's root."""
+    """An audio file.
+
+    Attributes:
+        id: Its path below the corpus's root.
+        channel: The one that is read, of several. None stands for their mean, or the only one.
+    """
 
     path: Path
     id: str
     frames: int
     sample_rate: int
+    channels: int
+    channel: int | None
 
     @property
     def seconds(self) -> float:
         """Its duration."""
         return self.frames / self.sample_rate
+
+    @property
+    def digest(self) -> str:
+        """Identifies the samples that are read from it."""
+        whole = file_digest(self.path)
+        return whole if self.channel is None else digest_of([whole, self.channel])
+
+    def read(self, start: int = 0, frames: int | None = None) -> np.ndarray:
+        """Decode it, or just these frames, at its own rate."""
+        return read_audio(self.path, channel=self.channel, start=start, frames=frames)[0]
 
 
 @dataclass(frozen=True)
@@ -39,45 +65,108 @@ class Utterance(Recording):
     speaker: int
 
 
-def probe_recording(root: Path, path: Path) -> Recording:
-    """Check the header of a file below `root`."""
+def probe_recording(root: Path, path: Path, channel: int | None = None) -> Recording:
+    """Check the header of a file. `channel` applies only if it has several."""
     info = probe_audio(path)
-    return Recording(path, path.relative_to(root).as_posix(), info.frames, info.sample_rate)
+    name = path.relative_to(root).as_posix() if path.is_relative_to(root) else path.name
+    picked = _picked(path, info, channel)
+    return Recording(path, name, info.frames, info.sample_rate, info.channels, picked)
+
+
+def channel_notes(files: Iterable[Recording], subject: str = "the set's files") -> list[str]:
+    """What was done with those of `files` that have several channels, if any do."""
+    several = next((file for file in files if file.channels > 1), None)
+    if several is None:
+        return []
+    if several.channel is not None:
+        return [f"channel {several.channel} of {subject} was read"]
+    return [
+        f"{WARNING}the {several.channels} channels of {subject} were averaged into one; "
+        "--channel N picks one in place of this downmix"
+    ]
+
+
+def sampled_digest(count: int, files_of: Callable[[int], Sequence[Recording]]) -> str:
+    """A digest of the audio of a few of `count` items, spread evenly. All would take too long."""
+    chosen = range(0, count, -(-count // SAMPLED_FILES))
+    return digest_of([[file.digest for file in files_of(index)] for index in chosen])
+
+
+def each_usable(check: Callable[[T], U], items: Iterable[T], lenient: bool) -> list[U]:
+    """`check` of every item. If `lenient`, a few that it refuses are skipped with a warning."""
+    usable, faults = [], []
+    for item in items:
+        try:
+            usable.append(check(item))
+        except InputError as error:
+            if not lenient:
+                raise
+            faults.append(str(error))
+    total = len(usable) + len(faults)
+    if faults and (not usable or len(faults) > max(1, MAX_DAMAGED_SHARE * total)):
+        raise InputError(f"{faults[0]} (the first of {len(faults)} in {total}: too many to skip)")
+    for fault in faults:
+        logger.warning("%s; left out of the training", fault)
+    return usable
 
 
 class Utterances:
     """The recordings of one split, with every header checked.
 
-    They are held in two arrays, about 70 bytes a file, which loader processes share.
+    They are held in two arrays, about 80 bytes a file, which loader processes share.
     """
 
-    def __init__(self, root: Path, speakers: Mapping[str, list[Path]]) -> None:
+    def __init__(
+        self,
+        root: Path,
+        speakers: Mapping[str, list[Path]],
+        channel: int | None = None,
+        *,
+        lenient: bool = False,
+    ) -> None:
         """Index the audio in each speaker's folders, which lie below `root`."""
-        self._root = root
-        ids, headers, too_short = [], [], 0
-        progress = tqdm(sorted(speakers), "checking", unit="speaker", delay=2, disable=None)
-        for number, speaker in enumerate(progress):
-            for path in (path for folder in speakers[speaker] for path in find_audio(folder)):
-                info = probe_audio(path)
-                if info.frames < MIN_UTTERANCE_SECONDS * info.sample_rate:
-                    too_short += 1
-                    continue
-                ids.append(os.fsencode(path.relative_to(root).as_posix()))
-                headers.append((number, info.frames, info.sample_rate))
-        if too_short:
+        self._root, self._channel, self.speakers = root, channel, sorted(speakers)
+
+        def header(file: tuple[int, Path]) -> tuple[bytes, int, int, int, int]:
+            number, path = file
+            found = probe_recording(root, path, channel)
+            return os.fsencode(found.id), number, found.frames, found.sample_rate, found.channels
+
+        progress = tqdm(self.speakers, "checking", unit="speaker", delay=2, disable=None)
+        files = (
+            (number, path)
+            for number, speaker in enumerate(progress)
+            for folder in speakers[speaker]
+            for path in find_audio(folder)
+        )
+        checked = each_usable(header, files, lenient)
+        rows = [row for row in checked if row[2] >= MIN_UTTERANCE_SECONDS * row[3]]
+        if too_short := len(checked) - len(rows):
             logger.warning(
                 "%s: left out %d files shorter than %g s", root, too_short, MIN_UTTERANCE_SECONDS
             )
+        ids = [row[0] for row in rows]
         self._ids = np.array(ids, dtype=np.bytes_)
-        self._headers = np.array(headers, dtype="<i8").reshape(-1, 3)
-        self.num_speakers = len(np.unique(self._headers[:, 0]))
+        self._headers = np.array([row[1:] for row in rows], dtype="<i8").reshape(-1, 4)
         self.frames = int(self._headers[:, 1].sum())
-        self.digest = hashlib.sha256(b"\0".join(ids) + self._headers.tobytes()).hexdigest()
+        self.digest = hashlib.sha256(b"\0".join(ids) + self._headers[:, :3].tobytes()).hexdigest()
 
     def __len__(self) -> int:
         return len(self._ids)
 
     def __getitem__(self, index: int) -> Utterance:
         name = os.fsdecode(bytes(self._ids[index]))
-        speaker, frames, sample_rate = self._headers[index].tolist()
-        return Utterance(self._root / name, name, frames, sample_rate, speaker)
+        speaker, frames, sample_rate, channels = self._headers[index].tolist()
+        channel = self._channel if channels > 1 else None
+        return Utterance(self._root / name, name, frames, sample_rate, channels, channel, speaker)
+
+    def one_per_speaker(self) -> list[Utterance]:
+        """The first recording of each speaker who has one."""
+        return [self[index] for index in np.unique(self._headers[:, 0], return_index=True)[1]]
+
+
+def _picked(path: Path, info: AudioInfo, channel: int | None) -> int | None:
+    if info.channels == 1:
+        return None
+    check_limits(path, info, channel)
+    return channel

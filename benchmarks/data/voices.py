@@ -38,7 +38,8 @@ class GeneratedVoices(Corpus):
             _Mixture(f"mix{number:04d}", (split, number), settings.test_seconds, settings)
             for number in range(count)
         ]
-        return MixtureSet(set_name(NAME, split), items, settings.sample_rate, self.synthetic)
+        name = set_name(NAME, split)
+        return MixtureSet(name, items, settings.sample_rate, self.synthetic, speech=False)
 
 
 class _Stream(TrainingStream):

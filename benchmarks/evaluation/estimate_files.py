@@ -1,19 +1,27 @@
 """Finding and reading the estimates that another toolkit wrote."""
 
 import logging
-import re
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-import soundfile
 from tqdm import tqdm
 
-from benchmarks.audio import find_audio, read_audio, resample
+from benchmarks.audio import NotFinite, open_audio, resample
 from benchmarks.data import Example, MixtureSet
-from benchmarks.data.splits import subfolders
-from benchmarks.evaluation.loop import MAX_TRIM_SECONDS, Estimate
-from benchmarks.storage.files import digest_of, file_digest
+from benchmarks.data.arrangements import Part, arrangements, numbered
+from benchmarks.data.utterances import Recording, channel_notes, probe_recording
+from benchmarks.evaluation.estimates import MAX_TRIM_SECONDS, Estimate
+from benchmarks.storage.files import digest_of
+from benchmarks.storage.records import WARNING
 from methods.errors import InputError
+
+# Toolkits write references beside their estimates, so the roles that mark an estimate come first.
+_ROLES = ("est#", "source#hat", "s#_estimate", "s#", "spk#", "source#")
+_EXPECTED = (
+    "s1/NAME.wav, NAME_s1.wav (floss-bench separate), NAME_est1.wav (asteroid), "
+    "itemNAME_source1hat.wav (SpeechBrain), or wavs/1/NAME.wav or spk1.scp (ESPnet)"
+)
 
 logger = logging.getLogger(__name__)
 
@@ -26,86 +34,93 @@ class EstimateFiles:
     """
 
     def __init__(self, folder: Path, test_set: MixtureSet, channel: int | None = None) -> None:
-        self._test_set, self._files = test_set, _match_files(folder, test_set)
-        self.digest = digest_of(
-            {mixture: sorted(map(file_digest, paths)) for mixture, paths in self._files.items()}
-        )
+        self._test_set, self._rate = test_set, test_set.record.sample_rate
+        self._files = {
+            name: [_probe(folder, path, channel) for path in paths]
+            for name, paths in _match_files(folder, test_set).items()
+        }
+        self._digests = {n: sorted(f.digest for f in files) for n, files in self._files.items()}
+        self.digest = digest_of(self._digests)
+        self._owners = defaultdict(set)
+        for name, digests in self._digests.items():
+            for digest in digests:
+                self._owners[digest].add(name)
 
     def check(self) -> None:
-        """Refuse files that cannot be read, or that differ in length from their mixtures."""
-        _check_lengths(self._files, self._test_set)
+        """Decode every file, since a header can hide damage."""
+        for example in tqdm(self._test_set, "checking", unit="mix", delay=2, disable=None):
+            self.read(example)
 
     def read(self, example: Example) -> Estimate:
         """The estimates of one mixture, at the test set's rate."""
-        rate, files = self._test_set.record.sample_rate, self._files
-        sources, rates = zip(*(_read(path, rate) for path in files[example.name]), strict=True)
+        files, seconds = self._files[example.name], len(example.mixture) / self._rate
+        for file in files:
+            if abs(file.seconds - seconds) > MAX_TRIM_SECONDS + 1e-9:
+                raise InputError(
+                    f"{file.path} ({file.seconds:.2f} s, not {seconds:.2f} s): an estimate may "
+                    f"differ in length from its mixture by {MAX_TRIM_SECONDS} s at most"
+                )
+        sources = [resample(_read(file), file.sample_rate, self._rate) for file in files]
         length = min(map(len, sources))
-        other_rates = sorted(set(rates) - {rate})
-        note = f"estimates were resampled from {other_rates[0]} Hz" if other_rates else None
-        return Estimate(
-            np.stack([source[:length] for source in sources]), notes=[note] if note else []
-        )
+        notes = channel_notes(files, "the estimates")
+        rates = sorted({file.sample_rate for file in files} - {self._rate})
+        notes += [f"estimates were resampled from {rate} Hz" for rate in rates]
+        is_copied = any(len(self._owners[digest]) > 1 for digest in self._digests[example.name])
+        if is_copied and all(source.any() for source in sources):
+            notes.append(f"{WARNING}an estimate is a duplicate of another mixture's")
+        return Estimate(np.stack([source[:length] for source in sources]), notes=notes)
 
 
-def _match_files(estimates: Path, test_set: MixtureSet) -> dict[str, list[Path]]:
+def _match_files(folder: Path, test_set: MixtureSet) -> dict[str, list[Path]]:
     """The estimates' files, by mixture."""
-    if not estimates.is_dir():
-        raise InputError(f"{estimates}: no such folder")
-    folders = [path for path in subfolders(estimates) if re.fullmatch(r"[sS]\d+", path.name)]
-    expected = [f"s{source + 1}" for source in range(test_set.record.num_sources)]
-    if sorted(path.name.lower() for path in folders) != sorted(expected):
-        found = ", ".join(f"{path.name}/" for path in folders) or "none of them"
-        raise InputError(f"{estimates}: needs the folders {'/, '.join(expected)}/, but has {found}")
-
+    parts = _estimate_parts(folder, count := test_set.record.num_sources)
+    if len(parts) != count:
+        raise InputError(f"{folder}: needs {count} sources, but has {', '.join(map(str, parts))}")
     files: dict[str, list[Path]] = {name: [] for name in test_set.names}
-    for folder in folders:
-        paths = find_audio(folder)
-        by_name = {path.stem: path for path in paths}
-        for path in paths:
-            if path.stem in files and by_name[path.stem] != path:
-                raise InputError(f"{path} and {by_name[path.stem]} are estimates of one mixture")
-        if missing := [name for name in files if name not in by_name]:
-            raise InputError(f"{folder}: has no audio file for {_some(missing)}")
-        if extra := [path.name for path in paths if path.stem not in files]:
+    for part in parts:
+        found = part.files()
+        if found.keys().isdisjoint(files):  # SpeechBrain puts this before each name
+            found = {name.removeprefix("item"): path for name, path in found.items()}
+        if missing := [name for name in files if name not in found]:
+            others = [name for name in found if name not in files]
+            hint = f"; it has {_some(others, 2)}" if len(missing) == len(files) and others else ""
+            if hint and part.role.endswith("hat"):
+                hint += ". SpeechBrain numbers its items: give this folder as --references too"
+            raise InputError(f"{folder}: {part} has no audio file for {_some(missing)}{hint}")
+        if extra := [path.name for name, path in found.items() if name not in files]:
             logger.warning("%s: ignoring files that match no mixture: %s", folder, _some(extra))
         for name in files:
-            files[name].append(by_name[name])
+            files[name].append(found[name])
     return files
 
 
-def _check_lengths(files: dict[str, list[Path]], test_set: MixtureSet) -> None:
-    """Decode every file, since a header can hide damage or misstate the length."""
-    rate, faults = test_set.record.sample_rate, []
-    for index in tqdm(range(len(test_set)), "checking", unit="mix", delay=2, disable=None):
-        example = test_set[index]
-        expected = len(example.mixture)
-        for path in files[example.name]:
-            length = len(_read(path, rate)[0])
-            if abs(length - expected) > MAX_TRIM_SECONDS * rate:
-                faults.append(f"{path} ({length / rate:.2f} s, not {expected / rate:.2f} s)")
-    if faults:
-        raise InputError(
-            f"estimates differ in length from their mixtures by more than {MAX_TRIM_SECONDS} s: "
-            + _some(faults)
-        )
+def _estimate_parts(folder: Path, count: int) -> list[Part]:
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
+    for root in filter(Path.is_dir, (folder / "wavs", folder)):
+        for parts in arrangements(root, deep=True):
+            # A folder with a bare number for its name may also be that of a mixture.
+            bare = ["#"] * (list(numbered(parts, ["#"])) == list(range(1, count + 1)))
+            if found := numbered(parts, [*_ROLES, *bare]):
+                return list(found.values())
+    raise InputError(f"{folder}: holds no estimates; expected {_EXPECTED}")
 
 
-def _read(path: Path, rate: int) -> tuple[np.ndarray, int]:
-    """A file's samples at `rate`, and its own rate.
-
-    NaN samples are let through: they are the system's failure on one item, not an input error.
-    """
+def _probe(folder: Path, path: Path, channel: int | None) -> Recording:
+    """NaN samples are let through: they are the system's failure on one item, not bad input."""
     try:
-        samples, own_rate = read_audio(path)
-    except InputError as error:
-        try:
-            samples, own_rate = soundfile.read(path, dtype="float32")
-        except soundfile.LibsndfileError:
-            raise error from None
-        if np.isfinite(samples).all():
-            raise
-        return np.full(round(len(samples) * rate / own_rate), np.nan, np.float32), own_rate
-    return resample(samples, own_rate, rate), own_rate
+        return probe_recording(folder, path, channel)
+    except NotFinite:
+        with open_audio(path) as reader:
+            info = reader.info
+        return Recording(path, path.name, info.frames, info.sample_rate, 1, None)
+
+
+def _read(file: Recording) -> np.ndarray:
+    try:
+        return file.read()
+    except NotFinite:
+        return np.full(file.frames, np.nan, np.float32)
 
 
 def _some(items: list[str], shown: int = 5) -> str:

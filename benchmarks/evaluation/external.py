@@ -1,4 +1,4 @@
-"""Scoring estimates that another toolkit wrote to `s1/`, `s2/`, ..."""
+"""Scoring the estimates that another toolkit wrote."""
 
 import re
 from collections.abc import Sequence
@@ -6,11 +6,15 @@ from pathlib import Path
 
 from benchmarks.data import open_premixed
 from benchmarks.evaluation.estimate_files import EstimateFiles
-from benchmarks.evaluation.evaluator import evaluate, is_current
+from benchmarks.evaluation.estimates import Trial
+from benchmarks.evaluation.evaluator import evaluate
+from benchmarks.evaluation.places import folder_for
+from benchmarks.evaluation.reuse import complete_run
 from benchmarks.metrics.registry import choose_metrics
-from benchmarks.storage.files import digest_of
+from benchmarks.storage.files import RESULTS, digest_of
 from benchmarks.storage.records import SystemRecord
-from benchmarks.storage.runs import Run, study_name
+from benchmarks.storage.runs import Run
+from benchmarks.storage.text import readable
 from methods.errors import InputError
 
 
@@ -24,30 +28,43 @@ def score(
     metrics: Sequence[str] | None = None,
     out: Path | str | None = None,
     workers: int | None = None,
+    force: bool = False,
 ) -> Run:
     """Score separated audio files. All of them are checked before the first is scored.
 
     Args:
-        references: A folder with `mix/`, `s1/`, `s2/`, ...
-        estimates: A folder with `s1/`, `s2/`, ..., whose files are named as the mixtures are. They
-            may have any source order, audio format and sample rate.
+        references: A stored set, such as a folder with `mix/`, `s1/`, `s2/`, ...
+        estimates: A folder of files that are named after the mixtures. They may have any source
+            order, audio format and sample rate. docs/scoring.md lists the layouts.
         name: The system's name in tables; by default that of the estimates' folder.
-        metrics: Column names; by default all but `visqol`.
+        mixtures: Which kind to take, such as `mix_both`, if the set has several.
+        channel: The one to read from files that have several. None averages them.
+        metrics: Column names; by default those that suit the set.
         out: The run's folder; by default `results/<test set>/<name>`.
         workers: The number of scoring processes; by default one for each available core.
+        force: Compute the scores again, though stored ones hold.
     """
-    metrics, estimates = choose_metrics(metrics), Path(estimates)
+    choose_metrics(metrics, None)  # a mistyped name need not wait for the files to be checked
     test_set = open_premixed(Path(references), mixtures=mixtures, channel=channel)
-    files = EstimateFiles(estimates, test_set, channel)
-    name = " ".join((estimates.resolve().name if name is None else name).split())
+    files, place = EstimateFiles(Path(estimates), test_set, channel), Path(estimates).resolve()
+    name = " ".join(readable(place.name if name is None else name).split())
     if not name:
         raise InputError("the system's name is empty; give one with --name")
 
-    system = SystemRecord(method=name, label=name, kind="external", checkpoint_digest=files.digest)
-    out = Path(out or Path("results", study_name(test_set.record, None), _folder_name(name)))
-    if not is_current(system, test_set, out, metrics):
+    system = SystemRecord(
+        method=name,
+        label=name,
+        kind="external",
+        checkpoint_digest=files.digest,
+        origin=digest_of([str(place), channel])[:16],
+    )
+    hint = _folder_name(place.parent.name if name == place.name else place.name)
+    hint = hint if channel is None else f"channel{channel}"
+    out = Path(out or folder_for(RESULTS, (system, test_set.record), _folder_name(name), hint))
+    trial = Trial(system, test_set, files.read)
+    if force or not complete_run(trial, out, choose_metrics(metrics, test_set.record)):
         files.check()
-    return evaluate(system, test_set, files.read, out, metrics=metrics, workers=workers)
+    return evaluate(trial, out, metrics=metrics, workers=workers, force=force)
 
 
 def _folder_name(name: str) -> str:

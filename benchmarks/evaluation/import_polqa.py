@@ -7,12 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.evaluation import run_folder
+from benchmarks.evaluation.run_tables import POLQA_NOTE
 from benchmarks.metrics.floors import FLOORS
 from benchmarks.storage.runs import FAILURE_COLUMNS, Run, load_record, load_run
-from benchmarks.storage.text import read_table
+from benchmarks.storage.text import from_cell, read_table
 from methods.errors import InputError
 
-_NOTE = "POLQA was imported from a licence holder's CSV"
 _NO_SCORE = {"", "na", "n/a", "#n/a", "nan"}
 
 
@@ -26,9 +26,7 @@ def import_scores(run: Path | str, csv: Path | str, *, replace: bool = False) ->
         replace: Allow different scores to replace those of an earlier import.
     """
     out, csv = Path(run), Path(csv)
-    if not (
-        out / run_folder.UNFINISHED
-    ).exists():  # else opening may complete an interrupted import
+    if not (out / run_folder.UNFINISHED).exists():  # else opening may complete an import
         load_record(out)  # refuses any other folder before a lock file is made in it
     with run_folder.opened(out):
         stored = load_run(out)
@@ -53,7 +51,7 @@ def import_scores(run: Path | str, csv: Path | str, *, replace: bool = False) ->
         record = stored.record.model_copy(
             update={
                 "metrics": [name for name in FLOORS if name in (*stored.record.metrics, "polqa")],
-                "notes": list(dict.fromkeys([*stored.record.notes, _NOTE])),
+                "notes": list(dict.fromkeys([*stored.record.notes, POLQA_NOTE])),
             }
         )
         failures = pd.concat([earlier, pd.DataFrame(gaps, columns=FAILURE_COLUMNS)])
@@ -66,7 +64,8 @@ def _read_scores(csv: Path, items: list[tuple[str, int]]) -> dict[tuple[str, int
     for line, mixture, source, text in read_table(csv, columns)[columns].itertuples():
         where = f"{csv}: line {line}: mixture {mixture!r}, source {source!r}"
         number = re.fullmatch(r"s?(\d+)(?:[.,]0*)?", source, re.IGNORECASE)
-        item = (mixture, int(number[1]) if number else 0)
+        name = mixture if (mixture, 1) in known else from_cell(mixture)
+        item = (name, int(number[1]) if number else 0)
         if item not in known:
             example = f"mixture {items[0][0]!r}, source {items[0][1]}"
             raise InputError(f"{where} is not in the run, whose first row is {example}")

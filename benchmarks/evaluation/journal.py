@@ -11,12 +11,14 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from benchmarks.evaluation.run_folder import UNFINISHED, discard_unfinished
+from benchmarks.evaluation.run_folder import UNFINISHED
 from benchmarks.evaluation.score_mixture import SourceScores
+from benchmarks.evaluation.suspects import Remarks
 from benchmarks.storage.files import write_text
+from benchmarks.storage.records import Experiment
 from methods.errors import InputError
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class ScoredMixture(BaseModel):
@@ -26,20 +28,32 @@ class ScoredMixture(BaseModel):
     sources: list[SourceScores]
     nfe: float | None
     separation_seconds: float | None
-    note: str | None
-    trimmed_samples: int
+    remarks: Remarks | None = None
+    """None if it comes from a finished run, which keeps only their counts, or from version 1."""
     elapsed_seconds: float
     """The time spent on the evaluation so far, over all its sittings."""
+    redo: bool = False
+    """Whether its values must be computed again."""
 
 
-class _Header(BaseModel):
+class Header(BaseModel):
+    """Whose progress it is.
+
+    Attributes:
+        system: The method and variant, in words.
+        key: In version 1, a digest in place of the fields below it.
+    """
+
     format_version: int = _FORMAT_VERSION
-    system: str = ""
-    key: str = ""
+    system: str
+    key: str | None = None
+    experiment: Experiment | None = None
+    fingerprint: list[float] | None = None
+    scoring: str | None = None
 
 
 class Journal:
-    """One rank's view of the progress: what `recover` found, and what it has added since."""
+    """One rank's view of the progress: what was there before, and what it has added since."""
 
     def __init__(self, out: Path, earlier: Mapping[str, ScoredMixture], rank: int) -> None:
         self._path = _path(out, str(rank or ""))
@@ -54,40 +68,39 @@ class Journal:
             self.added.append(entry)
 
 
-def recover(out: Path, system: str, key: str) -> dict[str, ScoredMixture]:
-    """The mixtures already scored for `key`. Progress under any other key is discarded.
-
-    Args:
-        out: The run's folder, which the caller has locked.
-        system: The method and variant. Another system's progress is refused, not discarded.
-        key: A digest of all that the scores depend on.
-    """
-    path, header = _path(out), _Header(system=system, key=key)
-    first, *lines = path.read_bytes().split(b"\n") if path.exists() else [b""]
+def read_header(out: Path) -> Header | None:
+    """That of the journal in the run's folder `out`, if it has a sound one."""
     try:
-        stored = _Header.model_validate_json(first)
-    except ValidationError:
-        stored = _Header(system=system)
-    if stored.format_version > _FORMAT_VERSION:
-        raise InputError(f"{path}: written by a newer floss-bench; upgrade to resume")
-    if stored.system != system:
-        raise InputError(
-            f"{out}: holds an unfinished run of {stored.system}, not {system}; "
-            f"choose another folder, or delete {UNFINISHED} in this one"
-        )
-    if stored != header:
-        discard_unfinished(out)
-        lines = []
-    shards = list(path.parent.glob(_path(out, "[0-9]*").name))
+        with _path(out).open("rb") as file:
+            header = Header.model_validate_json(file.readline())
+    except (FileNotFoundError, NotADirectoryError, ValidationError):
+        return None
+    if header.format_version > _FORMAT_VERSION:
+        raise InputError(f"{_path(out)}: written by a newer floss-bench; upgrade to resume")
+    return header
+
+
+def read_entries(out: Path) -> dict[str, ScoredMixture]:
+    """The mixtures that all ranks have scored."""
     entries: dict[str, ScoredMixture] = {}
-    for line in lines + [line for shard in shards for line in shard.read_bytes().split(b"\n")]:
-        with suppress(ValidationError):  # a line that a crash cut short
-            entry = ScoredMixture.model_validate_json(line)
-            entries[entry.mixture] = entry
-    write_text(path, "".join(line.model_dump_json() + "\n" for line in [header, *entries.values()]))
-    for shard in shards:
-        shard.unlink()
+    for path in [_path(out), *_shards(out)]:
+        for line in path.read_bytes().split(b"\n"):
+            with suppress(ValidationError):  # the header, or a line that a crash cut short
+                entry = ScoredMixture.model_validate_json(line)
+                entries[entry.mixture] = entry
     return entries
+
+
+def begin(out: Path, header: Header, entries: Mapping[str, ScoredMixture]) -> None:
+    """Make `entries` the whole journal in `out`, which the caller has locked."""
+    lines = [header, *entries.values()]
+    write_text(_path(out), "".join(line.model_dump_json() + "\n" for line in lines))
+    for shard in _shards(out):
+        shard.unlink()
+
+
+def _shards(out: Path) -> list[Path]:
+    return list(_path(out).parent.glob(_path(out, "[0-9]*").name))
 
 
 def _path(out: Path, suffix: str = "") -> Path:

@@ -2,47 +2,22 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import numpy as np
 from tqdm import tqdm
 
 from benchmarks.audio import write_audio
 from benchmarks.evaluation import run_folder
+from benchmarks.evaluation.estimates import Separated, Trial
+from benchmarks.evaluation.identity import Tolerance
 from benchmarks.evaluation.journal import Journal, ScoredMixture
 from benchmarks.evaluation.pool import ScoringPool
-from benchmarks.evaluation.score_mixture import best_order, score_source
+from benchmarks.evaluation.score_mixture import Failure, SourceScores, score_source
+from benchmarks.metrics.registry import RATIOS
 from benchmarks.runtime.ranks import Ranks
-from methods.errors import InputError
-
-if TYPE_CHECKING:
-    from benchmarks.data import Example, MixtureSet
 
 logger = logging.getLogger(__name__)
-
-MAX_TRIM_SECONDS = 0.1
-"""The most by which an estimate's length may differ from its mixture's."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A system's output for one mixture.
-
-    Attributes:
-        sources: (K, L), in any order.
-        nfe: The network evaluations that it took.
-        seconds: The time that it took.
-        notes: Remarks for `run.json`, which lists each distinct one with its count.
-    """
-
-    sources: np.ndarray
-    nfe: int | None = None
-    seconds: float | None = None
-    notes: Sequence[str] = ()
 
 
 class EvaluationLoop:
@@ -50,25 +25,24 @@ class EvaluationLoop:
 
     def __init__(
         self,
-        test_set: "MixtureSet",
+        trial: Trial,
         out: Path,
         metrics: list[str],
         save_audio: bool,
         journal: Journal,
         scorers: ScoringPool,
     ) -> None:
-        self.test_set, self.metrics, self.journal = test_set, metrics, journal
+        self.trial, self.test_set, self.metrics = trial, trial.test_set, metrics
         self.out, self.save_audio = out, save_audio
-        self.rate = test_set.record.sample_rate
-        self.scorers = scorers
+        self.journal, self.scorers = journal, scorers
         earlier = max((entry.elapsed_seconds for entry in journal.earlier.values()), default=0.0)
         self.started = time.monotonic() - earlier
 
-    def run(self, estimate: Callable[["Example"], Estimate], label: str, ranks: Ranks) -> None:
+    def run(self, ranks: Ranks) -> None:
         """Do this rank's share. The progress bar shows the first rank's."""
-        share = ranks.from_first(lambda: self._remaining(label))[ranks.index :: ranks.count]
+        share = ranks.from_first(self._remaining)[ranks.index :: ranks.count]
         pending: set[Future[None]] = set()
-        hidden = True if ranks.index else None
+        label, hidden = self.trial.system.label, True if ranks.index else None
         with tqdm(desc=label, total=len(share), unit="mix", disable=hidden) as progress:
 
             def drain(limit: int) -> None:
@@ -80,19 +54,18 @@ class EvaluationLoop:
 
             try:
                 for index in share:
-                    example = self.test_set[index]
-                    output = self._checked(estimate(example), example, label)
-                    pending.add(self.scorers.threads.submit(self._score, example, output))
+                    separated = self.trial.separate(self.test_set[index])
+                    pending.add(self.scorers.threads.submit(self._score, separated))
                     drain(self.scorers.backlog)
                 drain(0)
             except KeyboardInterrupt:
-                self.scorers.workers.stop()
+                self.scorers.stop()
                 raise
             finally:
                 wait(pending)  # nothing may write to the folder once its lock is released
 
-    def _remaining(self, label: str) -> list[int]:
-        names = self.test_set.names
+    def _remaining(self) -> list[int]:
+        names, label = self.test_set.names, self.trial.system.label
         todo = [index for index, name in enumerate(names) if not self._is_done(name)]
         if done := len(names) - len(todo):
             logger.info("%s: resuming after %d of %d mixtures", label, done, len(names))
@@ -102,9 +75,14 @@ class EvaluationLoop:
         entry = self.journal.earlier.get(name)
         return (
             entry is not None
-            and entry.sources[0].keys() >= set(self.metrics)
+            and not entry.redo
+            and not any(map(self._lacking, entry.sources))
             and all(path.exists() for path in self._audio_paths(name))
         )
+
+    def _lacking(self, scores: SourceScores) -> list[str]:
+        lost = [n for n, v in scores.items() if isinstance(v, Failure) and v.cause == "interrupted"]
+        return [name for name in self.metrics if name not in scores or name in lost]
 
     def _audio_paths(self, name: str) -> list[Path]:
         count = self.test_set.record.num_sources if self.save_audio else 0
@@ -112,41 +90,35 @@ class EvaluationLoop:
             self.out / run_folder.UNFINISHED / file for file in run_folder.audio_names(name, count)
         ]
 
-    def _checked(self, output: Estimate, example: "Example", label: str) -> Estimate:
-        sources = np.asarray(output.sources).astype(np.float32)  # a copy: buffers may be reused
-        count, length = example.sources.shape
-        if (
-            sources.ndim != 2
-            or len(sources) != count
-            or abs(sources.shape[1] - length) > MAX_TRIM_SECONDS * self.rate
+    def _score(self, separated: Separated) -> None:
+        example, rate = separated.example, self.test_set.record.sample_rate
+        for path, samples in zip(
+            self._audio_paths(example.name), separated.estimates, strict=False
         ):
-            raise InputError(
-                f"{label}: the estimate of mixture {example.name!r} has shape {sources.shape}, "
-                f"not {(count, length)}"
-            )
-        return replace(output, sources=sources)
-
-    def _score(self, example: "Example", output: Estimate) -> None:
-        length, longer = sorted((len(example.mixture), output.sources.shape[1]))
-        example = replace(
-            example, mixture=example.mixture[:length], sources=example.sources[:, :length]
-        )
-        estimates = output.sources[:, :length]
-        estimates = estimates[best_order(example.sources, estimates)]
-        for path, samples in zip(self._audio_paths(example.name), estimates, strict=False):
-            write_audio(path, samples, self.rate)
-        sources = [
-            score_source(example, index, samples, self.rate, self.metrics, self.scorers.workers)
-            for index, samples in enumerate(estimates)
-        ]
+            write_audio(path, samples, rate)
+        sources = []
+        for index, known in enumerate(self._known(separated)):
+            scores = known | separated.ratios[index]
+            if lacking := self._lacking(scores):
+                samples = separated.estimates[index]
+                scores |= score_source(example, index, samples, rate, lacking, self.scorers)
+            sources.append(scores)
         self.journal.add(
             ScoredMixture(
                 mixture=example.name,
                 sources=sources,
-                nfe=output.nfe,
-                separation_seconds=output.seconds,
-                note=next(iter(output.notes), None),
-                trimmed_samples=longer - length,
+                nfe=separated.output.nfe,
+                separation_seconds=separated.output.seconds,
+                remarks=separated.remarks(),
                 elapsed_seconds=time.monotonic() - self.started,
             )
         )
+
+    def _known(self, separated: Separated) -> list[SourceScores]:
+        """The mixture's earlier values, if its SI-SDR shows them to be those of these estimates."""
+        entry = self.journal.earlier.get(separated.example.name)
+        tolerance = Tolerance.of(self.trial.system)
+        if entry is None or not tolerance.same_ratios(entry.sources, separated.ratios):
+            return [{} for _ in separated.estimates]
+        dropped = {*RATIOS, *(self.metrics if entry.redo else ())}
+        return [{n: v for n, v in each.items() if n not in dropped} for each in entry.sources]

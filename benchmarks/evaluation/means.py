@@ -13,16 +13,22 @@ def summary(run: Run) -> str:
     for metric in record.metrics:
         values = filled[metric].dropna()
         remarks = []
-        if failed := run.scores[metric][values.index].isna().sum():
+        gaps = run.failures[run.failures["metric"] == metric]
+        causes = gaps["cause"].value_counts()
+        if failed := causes.get("estimate", 0):
             remarks.append(f"{failed} failed and count as {FLOORS[metric]:g}")
-        if left_out := len(filled) - len(values):
-            remarks.append(f"{left_out} left out: no system can be scored on them")
+        if lost := causes.get("interrupted", 0):
+            remarks.append(
+                f"{lost} were interrupted, and count as {FLOORS[metric]:g} until a rerun"
+            )
+        if reasons := list(gaps.loc[gaps["cause"] == "reference", "reason"].unique()):
+            remarks.append(f"{causes['reference']} left out: {'; '.join(reasons[:2])}")
         mean = f"{values.mean():.3f}" if len(values) else "n/a"
         rows.append((metric, mean, f"n={len(values)}", "; ".join(remarks)))
 
     facts = [f"{record.test_set.mixtures} mixture{'s' * (record.test_set.mixtures != 1)}"]
     if record.test_set.synthetic:
-        facts.append("synthetic speech")
+        facts.append("synthetic speech" if record.test_set.speech else "generated voices")
     if record.system.kind == "oracle":
         facts.append("an oracle that sees the references")
     if record.nfe:
@@ -30,7 +36,7 @@ def summary(run: Run) -> str:
     lines = [
         f"{record.system.label} on {record.test_set.name} ({', '.join(facts)})",
         tabulate(rows, tablefmt="plain", colalign=("left", "right"), disable_numparse=True),
-        *(f"Note: {note}" for note in record.notes),
+        *(note if note in record.warnings else f"note: {note}" for note in record.notes),
     ]
     if len(run.failures):
         lines.append(f"Reasons for missing values: {run.folder / FAILURES_FILE}")

@@ -4,7 +4,9 @@ All new files are first completed in a hidden subfolder, `run.json` last. Only t
 into place, and if that is interrupted the next writer finishes it.
 """
 
+import itertools
 import json
+import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +17,19 @@ import pandas as pd
 
 from benchmarks.metrics.floors import FLOORS
 from benchmarks.storage.files import locked, write_text
-from benchmarks.storage.runs import FAILURES_FILE, KEYS, RECORD_FILE, SCORES_FILE, Run, load_run
+from benchmarks.storage.records import RunRecord
+from benchmarks.storage.runs import (
+    EARLIER,
+    FAILURES_FILE,
+    KEYS,
+    RECORD_FILE,
+    SCORES_FILE,
+    Run,
+    load_record,
+    load_run,
+    with_text_cells,
+)
+from benchmarks.storage.text import as_cell
 from methods.errors import InputError
 
 UNFINISHED = ".unfinished"
@@ -23,17 +37,20 @@ _MANIFEST_FILE = "mixtures.json"
 _TABLES = (SCORES_FILE, FAILURES_FILE, _MANIFEST_FILE)
 _AUDIO = "audio"
 _AUDIO_LIST = ".saved-audio.json"  # tells our audio files from any that the user put there
+_SET_ASIDE = "set-aside"  # a staged file that names the folder for the old run
+
+logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def opened(out: Path) -> Iterator[Run | None]:
-    """Lock `out` for writing, and yield the finished run that it holds, if any."""
+def opened(out: Path) -> Iterator[RunRecord | None]:
+    """Lock `out` for writing, and yield the record of the finished run that it holds, if any."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file, but a run needs a folder")
     with locked(out):
         _publish(out)
         if (out / RECORD_FILE).exists():
-            yield load_run(out)
+            yield load_record(out)
         else:
             _refuse_foreign([out / name for name in _TABLES])
             yield None
@@ -61,7 +78,11 @@ def check_audio_is_ours(out: Path, names: list[str]) -> None:
 
 
 def save_run(
-    run: Run, manifest: dict[str, Any] | None = None, audio: list[str] | None = None
+    run: Run,
+    manifest: dict[str, Any] | None = None,
+    audio: list[str] | None = None,
+    *,
+    set_aside: bool = False,
 ) -> Run:
     """Replace the run in `run.folder`, which the caller has opened, and read it back.
 
@@ -70,19 +91,36 @@ def save_run(
         manifest: The test set's manifest, or None to keep the stored one.
         audio: The run's audio files, or None to keep the stored ones. New files wait in the
             hidden subfolder. Stored files that are not named are deleted.
+        set_aside: Keep the old run, with its audio, in a subfolder.
     """
     stage = run.folder / UNFINISHED
     columns = [*KEYS, *(metric for metric in FLOORS if metric in run.scores)]
-    write_text(stage / SCORES_FILE, _csv(run.scores[columns]))
-    write_text(stage / FAILURES_FILE, _csv(run.failures))
+    write_text(stage / SCORES_FILE, _csv(run.scores[columns], run.record))
+    write_text(stage / FAILURES_FILE, _csv(run.failures, run.record))
     for name, content in ((_MANIFEST_FILE, manifest), (_AUDIO_LIST, audio)):
         if content is None:
             (stage / name).unlink(missing_ok=True)
         else:
             write_text(stage / name, json.dumps(content) + "\n")
-    write_text(stage / RECORD_FILE, run.record.model_dump_json(indent=2) + "\n")
+    (stage / _SET_ASIDE).unlink(missing_ok=True)
+    if set_aside:
+        folders = (run.folder / f"{EARLIER}{number}" for number in itertools.count(1))
+        free = next(folder for folder in folders if not folder.exists())
+        write_text(stage / _SET_ASIDE, free.name)
+        logger.warning("the run that was here before is kept in %s", free)
+    _write_record(stage, run.record)
     _publish(run.folder)
     return load_run(run.folder)
+
+
+def rewrite_record(out: Path, record: RunRecord) -> None:
+    """Replace `run.json` alone."""
+    with locked(out):
+        _write_record(out, record)
+
+
+def _write_record(folder: Path, record: RunRecord) -> None:
+    write_text(folder / RECORD_FILE, record.model_dump_json(indent=2) + "\n")
 
 
 def discard_unfinished(out: Path) -> None:
@@ -96,6 +134,10 @@ def _publish(out: Path) -> None:
     stage = out / UNFINISHED
     if not (stage / RECORD_FILE).exists():
         return
+    if (stage / _SET_ASIDE).exists():
+        earlier = out / Path((stage / _SET_ASIDE).read_text()).name
+        _move([RECORD_FILE, *_TABLES, *saved_audio(out), _AUDIO_LIST], out, earlier)
+        (stage / _SET_ASIDE).unlink()
     (out / RECORD_FILE).unlink(missing_ok=True)
     audio = saved_audio(stage)
     if (stage / _AUDIO_LIST).exists():
@@ -104,11 +146,15 @@ def _publish(out: Path) -> None:
         if not audio:
             (out / _AUDIO_LIST).unlink(missing_ok=True)
             (stage / _AUDIO_LIST).unlink()
-    for name in (*audio, _AUDIO_LIST, *_TABLES, RECORD_FILE):
-        if (stage / name).exists():
-            (out / name).parent.mkdir(parents=True, exist_ok=True)
-            (stage / name).replace(out / name)
+    _move([*audio, _AUDIO_LIST, *_TABLES, RECORD_FILE], stage, out)
     discard_unfinished(out)
+
+
+def _move(names: list[str], source: Path, target: Path) -> None:
+    for name in names:
+        if (source / name).exists():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            (source / name).replace(target / name)
 
 
 def _refuse_foreign(paths: list[Path]) -> None:
@@ -120,5 +166,6 @@ def _refuse_foreign(paths: list[Path]) -> None:
             )
 
 
-def _csv(table: pd.DataFrame) -> str:
+def _csv(table: pd.DataFrame, record: RunRecord) -> str:
+    table = with_text_cells(table, record, as_cell)
     return table.to_csv(index=False, float_format="%.4f", lineterminator="\n")

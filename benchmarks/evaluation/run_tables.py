@@ -1,19 +1,23 @@
-"""From the entries of a journal to the tables and the record of a run."""
+"""Between the entries of a journal and the tables and the record of a run."""
 
 import platform
-from collections import Counter
+from collections import defaultdict
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.evaluation.estimates import Trial
 from benchmarks.evaluation.journal import ScoredMixture
-from benchmarks.evaluation.score_mixture import Failure
-from benchmarks.metrics.floors import FLOORS
+from benchmarks.evaluation.score_mixture import Failure, SourceScores
 from benchmarks.metrics.registry import DEFAULT_METRICS, SCORING_VERSION
-from benchmarks.storage.records import MixtureSetRecord, RunRecord, SystemRecord
+from benchmarks.storage.records import RunRecord
 from benchmarks.storage.runs import FAILURE_COLUMNS, KEYS, Run
+from benchmarks.storage.text import readable
+
+POLQA_NOTE = "POLQA was imported from a licence holder's CSV"
 
 _PACKAGES = (
     *("floss-bench", "torch", "numpy", "scipy", "soundfile", "soxr"),
@@ -21,9 +25,67 @@ _PACKAGES = (
 )
 
 
-def tabulate_entries(
-    entries: list[ScoredMixture], metrics: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def assemble_run(
+    trial: Trial,
+    out: Path,
+    entries: list[ScoredMixture],
+    metrics: list[str],
+    kept: RunRecord | None,
+    device: str | None,
+    flops: float | None,
+) -> Run:
+    """The run that `entries` make. `kept` is the record of the one that they extend, if any."""
+    notes = [*trial.test_set.notes, *trial.notes, *_counted_remarks(entries)]
+    if kept and any(entry.remarks is None for entry in entries):
+        notes = list(kept.notes)
+    if kept and "polqa" in kept.metrics:
+        metrics, notes = [*metrics, "polqa"], [*notes, POLQA_NOTE]
+
+    counts = [entry.nfe for entry in entries if entry.nfe is not None]
+    times = [entry.separation_seconds for entry in entries if entry.separation_seconds is not None]
+    versions = {"scoring": SCORING_VERSION, "python": platform.python_version()}
+    for package in (*_PACKAGES, *(["visqol-python"] if "visqol" in metrics else [])):
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    record = RunRecord(
+        system=trial.system,
+        test_set=trial.test_set.record,
+        metrics=metrics,
+        fingerprint=trial.fingerprint,
+        nfe=sum(counts) / len(counts) if counts else None,
+        device=device,
+        separation_flops=flops,
+        separation_seconds=round(sum(times), 3) if times else None,
+        seconds=round(max(entry.elapsed_seconds for entry in entries), 3),
+        finished=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions=versions,
+        notes=list(dict.fromkeys(map(readable, notes))),
+    )
+    return Run(out, record, *_tables(entries, metrics))
+
+
+def entries_of(run: Run) -> dict[str, ScoredMixture]:
+    """A finished run as the entries of a journal. Its totals are spread evenly over them."""
+    record = run.record
+    gaps = {(m, k, name): Failure(*why) for m, k, name, *why in run.failures.to_numpy().tolist()}
+    sources: dict[str, list[SourceScores]] = defaultdict(list)
+    for row in run.scores.sort_values("source", kind="stable").to_dict("records"):
+        item = row["mixture"], row["source"]
+        sources[item[0]].append({n: gaps.get((*item, n), row[n]) for n in record.metrics})
+    each = record.separation_seconds and record.separation_seconds / len(sources)
+    return {
+        name: ScoredMixture(
+            mixture=name,
+            sources=scores,
+            nfe=record.nfe,
+            separation_seconds=each,
+            elapsed_seconds=record.seconds,
+        )
+        for name, scores in sources.items()
+    }
+
+
+def _tables(entries: list[ScoredMixture], metrics: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The scores and the failures."""
     rows, failures = [], []
     for entry in entries:
@@ -39,52 +101,15 @@ def tabulate_entries(
     return pd.DataFrame(rows, columns=columns), pd.DataFrame(failures, columns=FAILURE_COLUMNS)
 
 
-def run_record(
-    system: SystemRecord,
-    test_set: MixtureSetRecord,
-    metrics: list[str],
-    entries: list[ScoredMixture],
-    device: str | None,
-    flops: float | None,
-) -> RunRecord:
-    counts = [entry.nfe for entry in entries if entry.nfe is not None]
-    times = [entry.separation_seconds for entry in entries if entry.separation_seconds is not None]
-    remarks = Counter(entry.note for entry in entries if entry.note)
-    if trims := [entry.trimmed_samples for entry in entries if entry.trimmed_samples]:
-        remarks[f"lengths differed by up to {max(trims)} samples and were trimmed"] = len(trims)
-
-    versions = {"scoring": SCORING_VERSION, "python": platform.python_version()}
-    for package in (*_PACKAGES, *(["visqol-python"] if "visqol" in metrics else [])):
-        with suppress(PackageNotFoundError):
-            versions[package] = version(package)
-    return RunRecord(
-        system=system,
-        test_set=test_set,
-        metrics=metrics,
-        nfe=sum(counts) / len(counts) if counts else None,
-        device=device,
-        separation_flops=flops,
-        separation_seconds=round(sum(times), 3) if times else None,
-        seconds=round(max(entry.elapsed_seconds for entry in entries), 3),
-        finished=datetime.now(UTC).isoformat(timespec="seconds"),
-        versions=versions,
-        notes=[f"{note} ({count} of {len(entries)} mixtures)" for note, count in remarks.items()],
-    )
-
-
-def extended(kept: Run, new: Run) -> Run:
-    """`kept`, with the metrics of `new` added."""
-    added = new.record.metrics
-    scores = kept.scores.drop(columns=added, errors="ignore")
-    update = {
-        "metrics": [name for name in FLOORS if name in kept.record.metrics + added],
-        "seconds": round(kept.record.seconds + new.record.seconds, 3),
-        "finished": new.record.finished,
-        "versions": new.record.versions | kept.record.versions,
-    }
-    return Run(
-        kept.folder,
-        kept.record.model_copy(update=update),
-        scores.merge(new.scores[KEYS + added], on=KEYS),
-        pd.concat([kept.failures, new.failures]),
-    )
+def _counted_remarks(entries: list[ScoredMixture]) -> list[str]:
+    amounts = defaultdict(list)
+    for entry in entries:
+        for text, amount in (entry.remarks or {}).items():
+            amounts[text].append(amount)
+    notes = []
+    for text, found in amounts.items():
+        if numbers := [amount for amount in found if amount is not None]:
+            ends = dict.fromkeys(f"{end:g}" for end in (min(numbers), max(numbers)))
+            text = text.replace("{}", " to ".join(ends))
+        notes.append(f"{text} ({len(found)} of {len(entries)} mixtures)")
+    return notes

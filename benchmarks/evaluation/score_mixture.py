@@ -2,98 +2,130 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks.metrics.registry import SCORERS, Scorer
+from benchmarks.data import Example
+from benchmarks.evaluation.pool import CallFailed, CallLost, ScoringPool
+from benchmarks.metrics.registry import METRICS, Metric
 from benchmarks.metrics.sdr import LIMIT_DB, si_sdr
-from benchmarks.runtime.workers import CallFailed, Workers
-
-if TYPE_CHECKING:
-    from benchmarks.data import Example
 
 # A metric counts as hung after this long, plus the second figure for each second of audio.
 TIMEOUT_SECONDS = (120.0, 10.0)
+INAUDIBLE_DB = 60.0
+"""A reference this far below the loudest of its mixture counts as silent."""
 
 
 @dataclass(frozen=True)
 class Failure:
-    """Why a value is missing. With the cause `reference`, no system could have been scored."""
+    """Why a value is missing.
 
-    cause: Literal["reference", "estimate"]
+    With the cause `reference`, no system could have been scored. With `interrupted`, the fault
+    lay with neither side, and the next evaluation tries again.
+    """
+
+    cause: Literal["reference", "estimate", "interrupted"]
     reason: str
 
 
 SourceScores = dict[str, float | Failure]
 
+_ALONE = Failure("reference", "the mixture has one speaker, so there is nothing to improve on")
+
 
 def best_order(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     """The indices that put `estimates` in the order with the best mean SI-SDR. Both are (K, L)."""
     pairs = [
-        [-LIMIT_DB if _defect(one) or _defect(other) else si_sdr(one, other) for other in estimates]
-        for one in references
+        [-LIMIT_DB if fault or defect(other) else si_sdr(one, other) for other in estimates]
+        for one, fault in zip(references, reference_defects(references), strict=True)
     ]
     return linear_sum_assignment(pairs, maximize=True)[1]
 
 
+def ratios(example: Example, index: int, estimate: np.ndarray) -> SourceScores:
+    """The SI-SDR of `estimate` (L,) for source `index` of `example`, and its improvement."""
+    reference, faults = example.sources[index], reference_defects(example.sources)
+    if unusable := _unusable(example, faults[index]):
+        return {"si_sdr": unusable, "si_sdri": unusable}
+    fault, before = defect(estimate), si_sdr(reference, example.mixture)
+    after = Failure("estimate", f"the estimate {fault}") if fault else si_sdr(reference, estimate)
+    if faults.count(None) == 1 or before > INAUDIBLE_DB:
+        return {"si_sdr": after, "si_sdri": _ALONE}
+    return {"si_sdr": after, "si_sdri": after if isinstance(after, Failure) else after - before}
+
+
 def score_source(
-    example: "Example",
+    example: Example,
     index: int,
     estimate: np.ndarray,
     rate: int,
     metrics: Sequence[str],
-    workers: Workers,
+    pool: ScoringPool,
 ) -> SourceScores:
     """Score `estimate` (L,) against source `index` of `example`."""
-    reference = example.sources[index]
-    if defect := _defect(reference) or _defect(example.mixture):
-        subject = "reference" if _defect(reference) else "mixture"
-        return dict.fromkeys(metrics, Failure("reference", f"the {subject} {defect}"))
+    faults = reference_defects(example.sources)
+    if unusable := _unusable(example, faults[index]):
+        return dict.fromkeys(metrics, unusable)
+    others = [k for k, fault in enumerate(faults) if k != index and not fault]
+    references = example.sources[[index, *others]]
 
-    scores: SourceScores = {}
-    if defect := _defect(estimate):
-        scores["si_sdr"] = scores["si_sdri"] = Failure("estimate", f"the estimate {defect}")
-    else:
-        scores["si_sdr"] = ratio = si_sdr(reference, estimate)
-        scores["si_sdri"] = ratio - si_sdr(reference, example.mixture)
-
-    others = [source for source in np.delete(example.sources, index, 0) if not _defect(source)]
-    references = np.stack([reference, *others])
-    for columns, scorer in SCORERS.items():
-        if set(columns).isdisjoint(metrics):
+    scores = ratios(example, index, estimate)
+    for metric in METRICS:
+        if set(metric.columns).isdisjoint(metrics):
             continue
-        values = _measure(scorer, references, estimate, rate, workers)
-        if not isinstance(values, str):
-            scores.update(zip(columns, values, strict=True))
-            continue
-        # The estimate is to blame unless the metric fails on a perfect one too.
-        perfect = _measure(scorer, references, reference, rate, workers)
-        if isinstance(perfect, str):
-            scores.update(dict.fromkeys(columns, Failure("reference", perfect)))
-        else:
-            scores.update(dict.fromkeys(columns, Failure("estimate", values)))
-    return {metric: scores[metric] for metric in metrics}
+        values = _measure(metric, references, estimate, rate, pool)
+        if isinstance(values, Failure) and values.cause == "estimate":
+            # The estimate is to blame unless the metric fails on a perfect one too.
+            perfect = _measure(metric, references, references[0], rate, pool)
+            if isinstance(perfect, Failure):
+                is_lost = perfect.cause == "interrupted"
+                values = perfect if is_lost else Failure("reference", perfect.reason)
+        for column, name in enumerate(metric.columns):
+            scores[name] = values if isinstance(values, Failure) else values[column]
+    if not others:
+        scores["sir"] = _ALONE
+    return {name: scores[name] for name in metrics}
 
 
-def _measure(
-    scorer: Scorer, references: np.ndarray, estimate: np.ndarray, rate: int, workers: Workers
-) -> list[float] | str:
-    """The scorer's values, or the reason why there are none."""
-    if defect := _defect(estimate):
-        return f"the estimate {defect}"
-    timeout = TIMEOUT_SECONDS[0] + TIMEOUT_SECONDS[1] * len(estimate) / rate
-    try:
-        values = workers.call(scorer, references, estimate, rate, timeout=timeout)
-    except CallFailed as failure:
-        return str(failure)
-    return list(map(float, values)) if np.isfinite(values).all() else "the score is not finite"
-
-
-def _defect(signal: np.ndarray) -> str | None:
+def defect(signal: np.ndarray) -> str | None:
+    """Why nothing can be measured on `signal` (L,), if so."""
     if not np.isfinite(signal).all():
         return "has NaN or infinite samples"
     if not signal.size or signal.min() == signal.max():
         return "is silent"
     return None
+
+
+def reference_defects(references: np.ndarray) -> list[str | None]:
+    """The `defect` of each of `references` (K, L). One that holds only dither is silent too."""
+    faults = [defect(each) for each in references]
+    powers = [0 if fault else each.var() for each, fault in zip(references, faults, strict=True)]
+    least = max(powers) * 10 ** (-INAUDIBLE_DB / 10)
+    return [f or ("is silent" if p < least else None) for f, p in zip(faults, powers, strict=True)]
+
+
+def _unusable(example: Example, fault: str | None) -> Failure | None:
+    if fault:
+        return Failure("reference", f"the reference {fault}")
+    fault = defect(example.mixture)
+    return Failure("reference", f"the mixture {fault}") if fault else None
+
+
+def _measure(
+    metric: Metric, references: np.ndarray, estimate: np.ndarray, rate: int, pool: ScoringPool
+) -> list[float] | Failure:
+    if (seconds := len(estimate) / rate) > metric.longest_seconds:
+        limit = f"{metric.columns[0]} is reliable only up to {metric.longest_seconds:g} s"
+        return Failure("reference", f"the clip is too long: {limit}")
+    if fault := defect(estimate):
+        return Failure("estimate", f"the estimate {fault}")
+    timeout = TIMEOUT_SECONDS[0] + TIMEOUT_SECONDS[1] * seconds
+    try:
+        values = pool.call(metric.scorer, references, estimate, rate, timeout=timeout)
+    except CallFailed as failure:
+        return Failure("interrupted" if isinstance(failure, CallLost) else "estimate", str(failure))
+    if not np.isfinite(values).all():
+        return Failure("estimate", "the score is not finite")
+    return list(map(float, values))

@@ -1,8 +1,8 @@
 """Putting one of our own systems before the evaluator."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,69 +10,118 @@ import numpy as np
 from benchmarks.audio import resample
 from benchmarks.cost.flops import if_counted, separation_flops
 from benchmarks.data import Example, MixtureSet
-from benchmarks.evaluation import Estimate, evaluate
+from benchmarks.data.settings import SAMPLE_RATES
+from benchmarks.evaluation import Estimate, Trial, evaluate
+from benchmarks.evaluation.places import folder_for
 from benchmarks.evaluation.pool import ScoringPool
+from benchmarks.evaluation.suspects import adds_up
 from benchmarks.runtime.cores import torch_threads
 from benchmarks.runtime.devices import Placement
-from benchmarks.runtime.ranks import join
-from benchmarks.storage.records import COUNTED_SECONDS
+from benchmarks.runtime.ranks import Ranks, join
+from benchmarks.storage.records import COUNTED_SECONDS, WARNING
 from benchmarks.storage.runs import Run
-from benchmarks.systems.inference import LoadedMethod
+from benchmarks.systems import paths
+from benchmarks.systems.inference import LoadedMethod, SetSeparator
+from benchmarks.systems.level import match_scale
 from benchmarks.systems.system import System
 from methods.errors import InputError
+from methods.registry import get_method
 
 
-def evaluate_system(
-    system: System,
-    test_set: MixtureSet,
-    out: Path,
-    scorers: ScoringPool,
-    *,
-    metrics: Sequence[str] | None = None,
-    device: str | None = None,
-    save_audio: bool = False,
-) -> Run:
-    """Separate and score the test set, unless `out` already holds just that.
+class SystemOnSet:
+    """A system that is to separate a test set.
 
-    The processes of a launcher divide the mixtures between them.
+    Args:
+        placement: Where it will run. None serves to look up its stored run, at any precision.
     """
-    if test_set.record.num_sources != system.method.num_sources:
-        raise InputError(
-            f"{system.recipe.method} separates {system.method.num_sources} sources, but "
-            f"{test_set.record.name} has {test_set.record.num_sources}"
-        )
-    placement = Placement.choose(device, system.recipe.train.precision)
-    ranks, own_device = join(placement.device)
-    placement = replace(placement, device=own_device)
-    sampler = LoadedMethod(system.method.to(placement.device), placement, system.nfe, system.seed)
-    with torch_threads(scorers.cores // 2):  # the other half is left to scoring
-        return evaluate(
-            system.record,
-            test_set,
-            lambda example: _estimate(sampler, example, test_set.record.sample_rate),
-            out,
-            metrics=metrics,
-            device=f"{placement.name}, {placement.precision}",
-            flops=lambda: (
-                if_counted(separation_flops(system.recipe, system.nfe, COUNTED_SECONDS)) or None
-            ),
-            workers=scorers,
-            save_audio=save_audio,
-            ranks=ranks,
-        )
 
+    def __init__(self, system: System, test_set: MixtureSet, placement: Placement | None) -> None:
+        recipe, rate = system.recipe, test_set.record.sample_rate
+        if test_set.record.num_sources != recipe.data.num_sources:
+            raise InputError(
+                f"{recipe.method} separates {recipe.data.num_sources} sources, but "
+                f"{test_set.record.name} has {test_set.record.num_sources}"
+            )
+        if get_method(recipe.method).any_rate and not system.checkpoint and rate in SAMPLE_RATES:
+            system = replace(system, recipe=recipe.overridden({"data.sample_rate": rate}))
+        self._system, self._rate, self._placement = system, rate, placement
+        has_network = hasattr(system.method, "network")
+        precision = placement.precision if placement and has_network else None
+        record = system.record.model_copy(update={"precision": precision})
+        self.trial = Trial(record, test_set, self._estimate, self._notes(test_set))
 
-def _estimate(sampler: LoadedMethod, example: Example, rate: int) -> Estimate:
-    """Separate at the method's own rate, which another toolkit's model may not share with us."""
-    own_rate, length = sampler.method.sample_rate, len(example.mixture)
-    heard = Example(
-        example.name,
-        resample(example.mixture, rate, own_rate),
-        resample(example.sources, rate, own_rate),
-    )
-    started = time.perf_counter()
-    sources, nfe = sampler(heard)
-    seconds = time.perf_counter() - started
-    sources = resample(sources, own_rate, rate)[:, :length]
-    sources = np.pad(sources, ((0, 0), (0, length - sources.shape[1])))
-    return Estimate(sources, nfe, seconds)
+    def folder(
+        self, results: Path, *, own_checkpoint: bool = False, training_seed: int = 0
+    ) -> Path:
+        """Where its run is, or would go."""
+        record = self.trial.system
+        name = paths.run_name(record, own_checkpoint=own_checkpoint, training_seed=training_seed)
+        return folder_for(results, (record, self.trial.test_set.record), name)
+
+    def run(
+        self,
+        out: Path,
+        scorers: ScoringPool,
+        *,
+        metrics: Sequence[str] | None = None,
+        save_audio: bool = False,
+        force: bool = False,
+    ) -> Run:
+        """Separate and score the test set, unless `out` already holds just that.
+
+        The processes of a launcher divide the mixtures between them.
+        """
+        system, (ranks, placement) = self._system, self._joined
+        with torch_threads(scorers.cores // 2):  # the other half is left to scoring
+            return evaluate(
+                self.trial,
+                out,
+                metrics=metrics,
+                device=f"{placement.name}, {placement.precision}",
+                flops=lambda: (
+                    if_counted(separation_flops(system.recipe, system.nfe, COUNTED_SECONDS)) or None
+                ),
+                workers=scorers,
+                save_audio=save_audio,
+                force=force,
+                ranks=ranks,
+            )
+
+    @cached_property
+    def _joined(self) -> tuple[Ranks, Placement]:
+        """The launcher's processes, if any, and this one's own place among them."""
+        assert self._placement is not None
+        ranks, device = join(self._placement.device)
+        return ranks, replace(self._placement, device=device)
+
+    @cached_property
+    def _separate(self) -> SetSeparator:
+        system, placement = self._system, self._joined[1]
+        method = system.method.to(placement.device)
+        sampler = LoadedMethod(method, placement, system.nfe, system.seed)
+        return SetSeparator(sampler, self.trial.test_set)
+
+    def _estimate(self, example: Example) -> Estimate:
+        method, length = self._system.method, len(example.mixture)
+        heard, sources, nfe, seconds = self._separate(example)
+        if method.free_level and np.isfinite(sources).all():
+            sources = match_scale(sources, heard.mixture)
+        consistent = adds_up(sources, heard.mixture)
+        sources = resample(sources, method.sample_rate, self._rate)[:, :length]
+        sources = np.pad(sources, ((0, 0), (0, length - sources.shape[1])))
+        return Estimate(sources, nfe, seconds, consistent=consistent)
+
+    def _notes(self, test_set: MixtureSet) -> list[str]:
+        notes, checkpoint = [], self._system.checkpoint
+        if (own_rate := self._system.recipe.data.sample_rate) != self._rate:
+            notes.append(
+                f"the model works at {own_rate} Hz, so the audio was resampled from "
+                f"{self._rate} Hz and back"
+            )
+        speakers = test_set.speakers
+        if checkpoint and (heard := sorted(speakers & checkpoint.speakers)):
+            notes.append(
+                f"{WARNING}the model was trained on {len(heard)} of the {len(speakers)} test "
+                f"speakers, such as {heard[0]}, so its scores are too good"
+            )
+        return notes

@@ -1,14 +1,17 @@
 """Running jobs on this machine's cores or GPUs."""
 
+import logging
 import os
+import sys
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 from queue import LifoQueue
 
 from benchmarks.experiments.job import Job, Slot
-from benchmarks.experiments.process import JobProcess
 from benchmarks.experiments.schedule import Outcome
+from benchmarks.runtime.children import Child, ChildDied, thread_limit
 from benchmarks.runtime.cores import available_cores
 
 
@@ -53,35 +56,57 @@ class Pool:
     def __init__(self, slots: Sequence[Slot], logs: Path) -> None:
         self.capacity, self._logs = len(slots), logs
         self._threads = ThreadPoolExecutor(self.capacity)
-        self._processes = [_process_for(slot) for slot in slots]
-        self._idle: LifoQueue[JobProcess] = LifoQueue()  # one that has started is preferred
-        for process in reversed(self._processes):
-            self._idle.put(process)
+        self._places = [_place(slot) for slot in slots]
+        self._idle: LifoQueue[tuple[Child, Slot]] = LifoQueue()  # one that has started comes first
+        for place in reversed(self._places):
+            self._idle.put(place)
 
     def start(self, job: Job) -> Outcome:
         return self._threads.submit(self._run, job)
 
     def close(self) -> None:
-        for process in self._processes:
-            process.stop()
+        for child, _ in self._places:
+            child.stop()
         self._threads.shutdown()
-        for process in self._processes:
-            process.close()
+        for child, _ in self._places:
+            child.close()
 
     def _run(self, job: Job) -> str | None:
-        process = self._idle.get()
+        child, slot = self._idle.get()
+        log = self._logs / f"{job.name}.log"
         try:
-            return process.run(job, self._logs / f"{job.name}.log")
+            log.parent.mkdir(parents=True, exist_ok=True)
+            if (failure := child.call(_attempt, job, slot.device, slot.cores, log)) is not None:
+                child.close()  # after some errors a GPU is unusable until the process ends
+            return failure
+        except ChildDied as death:
+            return f"{death}; see {log}"
         finally:
-            self._idle.put(process)
+            self._idle.put((child, slot))
 
 
-def _process_for(slot: Slot) -> JobProcess:
-    threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    environment = dict.fromkeys(threads, str(slot.cores))
+def _place(slot: Slot) -> tuple[Child, Slot]:
+    """A process for a slot, and the slot as that process sees it."""
+    environment = thread_limit(slot.cores)
     kind, _, index = (slot.device or "").partition(":")
     if kind == "cuda" and index:  # it sees its own GPU alone, so no library can touch another
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
         environment["CUDA_VISIBLE_DEVICES"] = visible.split(",")[int(index)] if visible else index
         slot = Slot(kind, slot.cores)
-    return JobProcess(slot, environment)
+    return Child(environment), slot
+
+
+def _attempt(job: Job, device: str | None, cores: int, log: Path) -> str | None:
+    """`Job.attempt` in a child, with all that it prints added to `log`."""
+    with log.open("a") as file:
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+            os.dup2(file.fileno(), stream.fileno())
+    return job.attempt(_own_slot(device, cores))
+
+
+@cache
+def _own_slot(device: str | None, cores: int) -> Slot:
+    """Made once in a child, so that it keeps its scorers from job to job."""
+    logging.getLogger("benchmarks").addHandler(logging.StreamHandler())
+    return Slot(device, cores)

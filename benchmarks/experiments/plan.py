@@ -1,6 +1,6 @@
 """From the rows of a study to the jobs that they still need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from benchmarks.data import open_corpus
@@ -18,7 +18,11 @@ from methods.registry import get_method
 class Plan:
     """What is missing under `root`. Making a plan writes nothing.
 
+    Args:
+        is_done: Tells whether a row whose checkpoint exists needs no job.
+
     Attributes:
+        tasks: The evaluation of every row, done or not.
         test_set: That of the first row. The tables' rows all have the same.
         current: How many rows need nothing.
         failures: Why a row could not be planned, as with a damaged checkpoint, by its job's name.
@@ -33,7 +37,11 @@ class Plan:
         retrain: bool,
         limit: int | None,
         metrics: Sequence[str] | None,
+        force: bool = False,
+        is_done: Callable[[EvaluationTask], bool] = EvaluationTask.seems_done,
     ) -> None:
+        self._force, self._is_done = force, is_done
+        self.tasks: list[EvaluationTask] = []
         self._data, self._root, self._retrain, self._metrics = data, root, retrain, metrics
         self._corpus = open_corpus(data, rows[0].recipe.data)
         self.test_set = limited_test_set(self._corpus, limit)
@@ -57,9 +65,9 @@ class Plan:
 
     def _add(self, row: PlannedRun, name: str) -> None:
         checkpoint, needs = self._checkpoint(row)
-        results = self._root / RESULTS
-        evaluation = EvaluationTask(row, checkpoint, self.test_set, self._metrics, results)
-        if needs is None and evaluation.is_done():
+        how = self._metrics, self._root / RESULTS, self._force
+        self.tasks.append(evaluation := EvaluationTask(row, checkpoint, self.test_set, *how))
+        if needs is None and not self._force and self._is_done(evaluation):
             self.current += 1
         else:
             self._evaluations.append(Job(name, evaluation, needs))

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from benchmarks.data import Corpus, DataSettings, MixtureSet, open_corpus
+from benchmarks.data import Corpus, MixtureSet, open_corpus
 from benchmarks.evaluation.pool import ScoringPool
-from benchmarks.experiments.evaluate_system import evaluate_system
+from benchmarks.experiments.evaluate_system import SystemOnSet
+from benchmarks.runtime.devices import Placement
 from benchmarks.runtime.ranks import is_first
 from benchmarks.storage.files import RESULTS, RUNS, PathLike
 from benchmarks.storage.runs import Run
@@ -31,6 +32,8 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     settings: Overrides | None = None,
+    mixtures: str | None = None,
+    channel: int | None = None,
     device: str | None = None,
     out: PathLike | None = None,
 ) -> Path:
@@ -40,9 +43,8 @@ def train(
     """
     from benchmarks.training.trainer import fit  # Accelerate takes seconds to import
 
-    overrides = {**(settings or {}), **({} if steps is None else {"train.steps": steps})}
-    recipe = resolve(method, variant, scale, overrides)
-    corpus = _open(data, recipe.data)
+    recipe = resolve(method, variant, scale, with_flags(settings, mixtures, channel, steps))
+    corpus = open_corpus(data, recipe.data)
     if out is not None:
         return fit(recipe, corpus, seed, Path(out), device=device)
     folder = paths.training_folder(RUNS, recipe, corpus, seed)
@@ -61,57 +63,57 @@ def run(
     metrics: Sequence[str] | None = None,
     seed: int = 0,
     settings: Overrides | None = None,
+    mixtures: str | None = None,
+    channel: int | None = None,
     device: str | None = None,
     workers: int | None = None,
     save_audio: bool = False,
+    force: bool = False,
     out: PathLike | None = None,
 ) -> Run:
     """Separate the test set with a method and score it.
 
     The arguments are the flags of `python -m benchmarks.run`; `settings` is `--set`.
     """
-    method_type, overrides = get_method(method), settings or {}
+    method_type, overrides = get_method(method), with_flags(settings, mixtures, channel)
     if checkpoint is None:
         recipe = resolve(method, variant, scale, overrides)
-        corpus = _open(data, recipe.data)
+        corpus = open_corpus(data, recipe.data)
         weights = _default_checkpoint(recipe, corpus) if method_type.trainable else None
     else:
         weights = Checkpoint.open(Path(checkpoint), method, scale)
         _check_is(weights, method=method, variant=variant and str(variant), scale=scale)
         if weights.training:
             recipe = weights.recipe_with(overrides)
-            corpus = _open(data, recipe.data)
+            corpus = open_corpus(data, recipe.data)
         else:  # trained elsewhere: it meets the scale's test set, at whatever rate it works
             recipe = weights.recipe
-            corpus = _open(data, resolve(method, variant, scale, overrides).data)
+            corpus = open_corpus(data, resolve(method, variant, scale, overrides).data)
     if weights and is_first():
         logger.info("checkpoint: %s", weights.path)
 
     test_set = limited_test_set(corpus, limit)
     system = System(recipe, weights, method_type.default_nfe if nfe is None else nfe, seed)
-    folder = out or paths.run_folder(
-        RESULTS, system.record, test_set.record, own_checkpoint=checkpoint is not None
+    under_test = SystemOnSet(
+        system, test_set, Placement.for_scoring(device, recipe.train.precision)
     )
+    folder = Path(out or under_test.folder(RESULTS, own_checkpoint=checkpoint is not None))
     with closing(ScoringPool(workers)) as scorers:
-        return evaluate_system(
-            system,
-            test_set,
-            Path(folder),
-            scorers,
-            metrics=metrics,
-            device=device,
-            save_audio=save_audio,
-        )
+        return under_test.run(folder, scorers, metrics=metrics, save_audio=save_audio, force=force)
+
+
+def with_flags(
+    settings: Overrides | None, mixtures: str | None, channel: int | None, steps: int | None = None
+) -> Overrides:
+    """`settings`, and those that have a flag of their own and were given."""
+    flags = {"data.mixtures": mixtures, "data.channel": channel, "train.steps": steps}
+    return {**(settings or {}), **{name: v for name, v in flags.items() if v is not None}}
 
 
 def limited_test_set(corpus: Corpus, limit: int | None) -> MixtureSet:
     """The corpus's test set, as `--limit` leaves it."""
     whole = corpus.test_set()
     return whole if limit is None else whole.first(limit)
-
-
-def _open(data: PathLike | None, settings: DataSettings) -> Corpus:
-    return open_corpus(None if data is None else Path(data), settings)
 
 
 def _check_is(checkpoint: Checkpoint, **asked: str | None) -> None:

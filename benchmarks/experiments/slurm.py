@@ -16,6 +16,7 @@ import submitit
 from benchmarks.experiments.job import Job, Slot
 from benchmarks.experiments.schedule import Outcome
 from benchmarks.experiments.slurm_resources import Resources
+from benchmarks.runtime.allocator import keep_freed_memory
 from benchmarks.runtime.logs import log_to_stderr
 from benchmarks.storage.files import write_text
 from methods.errors import InputError
@@ -91,6 +92,7 @@ class _Task(submitit.helpers.Checkpointable):
 
     def __call__(self) -> None:
         log_to_stderr()
+        keep_freed_memory()
         place = submitit.JobEnvironment()
         failed = self.folder / f"{_FAILED}{place.global_rank}"
         failed.unlink(missing_ok=True)

@@ -1,10 +1,20 @@
 """The file of `--slurm`: what each job asks of the cluster. See docs/scaling.md."""
 
+import datetime
+import math
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+)
 
 from benchmarks.storage.text import read_text
 from methods.errors import InputError, unknown_name
@@ -26,6 +36,21 @@ class Resources(BaseModel):
     time: PositiveInt = 240
     """In minutes. A job that needs longer is requeued."""
     setup: list[str] = []
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _minutes(cls, time: object) -> object:
+        """Slurm's own forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+        if isinstance(time, datetime.time):  # as TOML reads 04:00:00 without quotes
+            time = f"{time:%H:%M:%S}"
+        if not isinstance(time, str):
+            return time
+        if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", time.strip())):
+            raise ValueError('expected minutes, "H:MM:SS" or "D-HH:MM:SS"')
+        fields = [int(field) for field in match[2].split(":")]
+        units = (3600, 60, 1) if match[1] or len(fields) == 3 else (60, 1)
+        seconds = sum(field * unit for field, unit in zip(fields, units, strict=False))
+        return 24 * 60 * int(match[1] or 0) + math.ceil(seconds / 60)
 
     @property
     def tasks_per_node(self) -> int:
@@ -52,5 +77,5 @@ def _validate(path: Path, keys: dict[str, Any]) -> Resources:
     except ValidationError as error:
         problem = error.errors()[0]
         name, value = problem["loc"][0], problem["input"]
-        unit = " (minutes)" if name == "time" else ""
-        raise InputError(f"{path}: {name} = {value!r}: {problem['msg']}{unit}") from None
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"{path}: {name} = {value!r}: {cause}") from None

@@ -4,16 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
+
 from benchmarks.data import MixtureSet, open_corpus
-from benchmarks.evaluation import is_current
-from benchmarks.experiments.evaluate_system import evaluate_system
+from benchmarks.evaluation.reuse import complete_run, current_run
+from benchmarks.experiments.evaluate_system import SystemOnSet
 from benchmarks.experiments.job import Slot
+from benchmarks.metrics.registry import choose_metrics
 from benchmarks.runtime.cores import torch_threads
+from benchmarks.runtime.devices import Placement
 from benchmarks.studies.rows import PlannedRun
-from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import Checkpoint
 from benchmarks.systems.recipe import Recipe
 from benchmarks.systems.system import System
+
+_QUICK_FLOPS = 1e12
+"""The most that the check of one stored run may cost outside a job."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class TrainingTask:
         """Equal for those trainings on one corpus that share a warm start."""
         from benchmarks.training.trainer import plan_stages
 
-        return plan_stages(self.recipe, self.seed, "", self.folder, self.folder.parent)[0].folder
+        return plan_stages(self.recipe, self.seed, None, self.folder, self.folder.parent)[0].folder
 
 
 @dataclass(frozen=True)
@@ -49,21 +55,49 @@ class EvaluationTask:
     test_set: MixtureSet
     metrics: Sequence[str] | None
     results: Path
+    force: bool = False
 
     def __call__(self, slot: Slot) -> None:
-        system, out = self._open()
-        evaluate_system(
-            system, self.test_set, out, slot.scorers, metrics=self.metrics, device=slot.device
+        under_test, out = self._open(self._placement(slot.device))
+        under_test.run(out, slot.scorers, metrics=self.metrics, force=self.force)
+
+    def seems_done(self) -> bool:
+        """Whether the stored run is up to date, as far as its records tell."""
+        under_test, out = self._open(None)
+        return complete_run(under_test.trial, out, self._metrics) is not None
+
+    def is_done(self, device: str | None) -> bool:
+        """Whether a quick check on this CPU shows that too. Any other check is left to the job."""
+        if (placement := self._cpu_placement(device)) is None:
+            return False
+        under_test, out = self._open(placement)
+        run = complete_run(under_test.trial, out, self._metrics)
+        if run is None or (run.record.separation_flops or 0) > _QUICK_FLOPS:
+            return False
+        record, system = run.record, under_test.trial.system
+        is_described = (record.system.label, record.system.departures) == (
+            system.label,
+            system.departures,
         )
+        return is_described and current_run(under_test.trial, out, self._metrics) is not None
 
-    def is_done(self) -> bool:
-        """Whether the stored run is up to date."""
-        system, out = self._open()
-        return is_current(system.record, self.test_set, out, self.metrics)
+    def folder(self, device: str | None, *, is_local: bool) -> Path:
+        """Where its run is. A cluster's nodes choose the precision themselves."""
+        return self._open(self._placement(device) if is_local else None)[1]
 
-    def _open(self) -> tuple[System, Path]:
+    @property
+    def _metrics(self) -> list[str]:
+        return choose_metrics(self.metrics, self.test_set.record)
+
+    def _placement(self, device: str | None) -> Placement:
+        return Placement.for_scoring(device, self.row.recipe.train.precision)
+
+    def _cpu_placement(self, device: str | None) -> Placement | None:
+        has_gpu = torch.cuda.is_available()
+        return self._placement("cpu") if device == "cpu" or not (device or has_gpu) else None
+
+    def _open(self, placement: Placement | None) -> tuple[SystemOnSet, Path]:
         checkpoint = Checkpoint.open(self.checkpoint) if self.checkpoint else None
         system = System(self.row.recipe, checkpoint, self.row.nfe)
-        return system, paths.run_folder(
-            self.results, system.record, self.test_set.record, training_seed=self.row.training_seed
-        )
+        under_test = SystemOnSet(system, self.test_set, placement)
+        return under_test, under_test.folder(self.results, training_seed=self.row.training_seed)

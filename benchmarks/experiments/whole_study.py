@@ -7,13 +7,16 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.evaluation.pool import ScoringPool
 from benchmarks.experiments import forecast
 from benchmarks.experiments.local import InThisProcess, Pool, local_slots
 from benchmarks.experiments.plan import Plan
 from benchmarks.experiments.schedule import Runner, run_jobs
+from benchmarks.experiments.single import with_flags
 from benchmarks.experiments.slurm_resources import Resources, read_resources
+from benchmarks.experiments.tasks import EvaluationTask
 from benchmarks.metrics.registry import choose_metrics
-from benchmarks.reporting import report
+from benchmarks.reporting import report_on
 from benchmarks.runtime.ranks import is_launched
 from benchmarks.storage.files import REPORTS, RESULTS, RUNS, PathLike
 from benchmarks.storage.runs import study_name
@@ -31,9 +34,12 @@ def reproduce(
     data: PathLike | None = None,
     retrain: bool = False,
     controls: bool = False,
+    force: bool = False,
     limit: int | None = None,
     metrics: Sequence[str] | None = None,
     settings: Overrides | None = None,
+    mixtures: str | None = None,
+    channel: int | None = None,
     device: str | None = None,
     jobs: int | None = None,
     slurm: PathLike | None = None,
@@ -51,41 +57,48 @@ def reproduce(
         raise InputError("reproduce starts its own processes; run it without a launcher")
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be at least 1, not {jobs}")
-    choose_metrics(metrics)  # a mistyped name must not wait for the trainings to end
+    choose_metrics(metrics, None)  # a mistyped name must not wait for the trainings to end
     resources = None if slurm is None else read_resources(Path(slurm))
-    rows = study_rows(tables, scale, settings or {}, controls)
+    rows = study_rows(tables, scale, with_flags(settings, mixtures, channel), controls)
     root, corpus = Path(out), None if data is None else Path(data).expanduser()
-    make_plan = partial(Plan, rows, retrain=retrain, limit=limit, metrics=metrics)
+    make_plan = partial(Plan, rows, retrain=retrain, limit=limit, metrics=metrics, force=force)
 
     if dry_run and corpus and not corpus.exists():
         logger.info("%s does not exist yet: assuming a full test set, and no earlier work", corpus)
         with TemporaryDirectory() as empty:
             plan = make_plan(None, Path(empty))
-        mixtures = min(filter(None, (limit, rows[0].recipe.data.test_mixtures)))
+        size = min(filter(None, (limit, rows[0].recipe.data.test_mixtures)))
     else:
-        plan = make_plan(corpus, root)
-        mixtures = len(plan.test_set)
-    logger.info("%d of %d rows are up to date", plan.current, len(rows))
+        checked = partial(EvaluationTask.is_done, device=device)
+        plan = make_plan(corpus, root, is_done=EvaluationTask.seems_done if dry_run else checked)
+        size = len(plan.test_set)
+    logger.info(
+        "%d of %d rows are up to date, and their scores are reused", plan.current, len(rows)
+    )
     for name, cause in plan.failures.items():
         logger.error("%s cannot start: %s", name, cause)
     if dry_run:
         if plan.jobs:
-            logger.info("%s", forecast.counted(plan.jobs, mixtures))
+            logger.info("%s", forecast.counted(plan.jobs, size))
         return {}
 
     scale, failures = rows[0].recipe.scale, dict(plan.failures)
     if plan.jobs:
-        logger.info("%s", forecast.listed(plan.jobs, mixtures))
+        logger.info("%s", forecast.listed(plan.jobs, size))
+        if any(job.needs for job in plan.jobs):  # nor must a broken library
+            with closing(ScoringPool(1)) as scorers:
+                scorers.check(choose_metrics(metrics, plan.test_set.record))
         logs = root / RUNS / "jobs" / study_name(plan.test_set.record, scale)
         with closing(_runner(plan, logs, device, jobs, resources)) as runner:
             failures |= run_jobs(plan.jobs, runner)
     lost = sum(name.startswith("run-") for name in failures)
-    reports = report(root / RESULTS, root / REPORTS) if lost < len(rows) else []
+    if lost < len(rows):
+        is_local = resources is None
+        done = [] if failures else [task.folder(device, is_local=is_local) for task in plan.tasks]
+        own = report_on(root / RESULTS, root / REPORTS, plan.test_set.record, scale, done)
     if failures:
         name, cause = next(iter(failures.items()))
         raise InputError(f"{lost} of {len(rows)} rows failed; the first cause was {name}: {cause}")
-    key = scale, plan.test_set.record.digest
-    own = next(each for each in reports if (each.scale, each.test_set_digest) == key)
     logger.info("the report is in %s", own.folder)
     return {table: own.tables[table] for table in tables}
 

@@ -12,6 +12,7 @@ FLOORS = {
     "sar": -50.0,
     "estoi": 0.0,
     "pesq": 1.0,
+    "pesq_nb": 1.0,
     "dnsmos_ovr": 1.0,
     "polqa": 1.0,
     "visqol": 1.0,

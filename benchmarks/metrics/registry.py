@@ -4,32 +4,57 @@ A scorer takes references (K, L) with the target first, one estimate (L,) and th
 It returns a value for each of its columns, or raises. It imports its library when first called.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cache
-from importlib.util import find_spec
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from benchmarks.audio import resample
 from benchmarks.metrics.sdr import bss_eval
+from benchmarks.storage.records import MixtureSetRecord
 from methods.errors import InputError, unknown_name
 
 SCORING_VERSION = "1"
 """Raised whenever a change would alter a score, so that stored runs count as stale."""
 
-DEFAULT_METRICS = ("si_sdr", "si_sdri", "sdr", "sir", "sar", "estoi", "pesq", "dnsmos_ovr")
-_COMPUTABLE = (*DEFAULT_METRICS, "visqol")
-_WIDE_BAND = 16_000
+RATIOS = ("si_sdr", "si_sdri")
+"""The metrics that cost next to nothing, and need no worker."""
+DEFAULT_METRICS = (*RATIOS, "sdr", "sir", "sar", "estoi", "pesq", "dnsmos_ovr")
+_WIDE_BAND, _NARROW_BAND = 16_000, 8000
 
 Scorer = Callable[[np.ndarray, np.ndarray, int], Sequence[float]]
 
 
-def choose_metrics(names: Iterable[str] | None) -> list[str]:
-    """Check the metrics that were asked for, and put them in column order."""
+@dataclass(frozen=True)
+class Metric:
+    """A scorer, and what it needs.
+
+    Attributes:
+        modules: What it imports.
+        fix: The command that installs them.
+        longest_seconds: Longer clips are left out, for every system alike.
+    """
+
+    columns: tuple[str, ...]
+    scorer: Scorer
+    modules: tuple[str, ...] = ()
+    fix: str = ""
+    longest_seconds: float = math.inf
+
+
+def choose_metrics(names: Iterable[str] | None, test_set: MixtureSetRecord | None) -> list[str]:
+    """The metrics that were asked for, in column order; by default those that suit the set."""
+    known = [*RATIOS, *(column for metric in METRICS for column in metric.columns)]
     if names is None:
-        return list(DEFAULT_METRICS)
+        if test_set and not test_set.speech:
+            return list(RATIOS)
+        is_narrow = test_set is not None and test_set.sample_rate <= _NARROW_BAND
+        names = [*DEFAULT_METRICS, *(["pesq_nb"] if is_narrow else [])]
     chosen = [names] if isinstance(names, str) else list(names)
     for name in chosen:
         if name == "polqa":
@@ -37,17 +62,20 @@ def choose_metrics(names: Iterable[str] | None) -> list[str]:
                 "polqa is proprietary and cannot be computed here; a licence holder can add it to "
                 "a run with `floss-bench import-scores`"
             )
-        if name not in _COMPUTABLE:
-            raise unknown_name("metric", name, _COMPUTABLE)
+        if name not in known:
+            raise unknown_name("metric", name, known)
     if not chosen:
-        raise InputError(f"no metric was named. Known: {', '.join(_COMPUTABLE)}")
-    return [name for name in _COMPUTABLE if name in chosen]
+        raise InputError(f"no metric was named. Known: {', '.join(known)}")
+    return [name for name in known if name in chosen]
 
 
-def check_installed(metrics: Sequence[str]) -> None:
-    """Refuse an optional metric whose library is absent."""
-    if "visqol" in metrics and not (find_spec("visqol") and find_spec("ai_edge_litert")):
-        raise InputError("visqol needs an extra: pip install 'visqol-python[lattice]'")
+def check_imports(modules: Iterable[str]) -> None:
+    """Import `modules`. A broken installation can raise any kind of error."""
+    for module in modules:
+        try:
+            import_module(module)
+        except Exception as error:
+            raise RuntimeError(f"{type(error).__name__}: {error}") from None
 
 
 def _bss_eval(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
@@ -73,6 +101,13 @@ def _pesq(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[f
     return [pesq(_WIDE_BAND, reference, estimate, "wb")]
 
 
+def _pesq_nb(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
+    from pesq import pesq
+
+    reference, estimate = (resample(x, rate, _NARROW_BAND) for x in (references[0], estimate))
+    return [pesq(_NARROW_BAND, reference, estimate, "nb")]
+
+
 def _dnsmos(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
     from benchmarks.metrics import dnsmos
 
@@ -93,10 +128,21 @@ def _visqol_model() -> Any:
     return model
 
 
-SCORERS: dict[tuple[str, ...], Scorer] = {
-    ("sdr", "sir", "sar"): _bss_eval,
-    ("estoi",): _estoi,
-    ("pesq",): _pesq,
-    ("dnsmos_ovr",): _dnsmos,
-    ("visqol",): _visqol,
-}
+_REINSTALL = "pip install --force-reinstall --no-deps "
+# PESQ's native code has room for 50 utterances, and writes past it. Speech has up to one a second.
+_PESQ = ("pesq",), _REINSTALL + "--no-cache-dir pesq", 40.0
+METRICS = [
+    Metric(("sdr", "sir", "sar"), _bss_eval),
+    Metric(("estoi",), _estoi, ("pystoi",), _REINSTALL + "pystoi"),
+    Metric(("pesq",), _pesq, *_PESQ),
+    Metric(("pesq_nb",), _pesq_nb, *_PESQ),
+    Metric(
+        ("dnsmos_ovr",),
+        _dnsmos,
+        ("onnx", "onnxruntime", "speechmos"),
+        _REINSTALL + "onnx onnxruntime speechmos==0.0.1.1",
+    ),
+    Metric(
+        ("visqol",), _visqol, ("visqol", "ai_edge_litert"), "pip install 'visqol-python[lattice]'"
+    ),
+]

@@ -1,6 +1,6 @@
 """Writing a folder for each study."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from benchmarks.reporting.claims import judge
 from benchmarks.reporting.grouping import Study, find_studies
 from benchmarks.reporting.markup import csv_text, latex, markdown
 from benchmarks.storage.files import REPORTS, RESULTS, atomic_path
+from benchmarks.storage.records import MixtureSetRecord
 from methods.errors import InputError
 
 
@@ -33,10 +34,20 @@ def report(results: Path | str = RESULTS, out: Path | str = REPORTS) -> list[Stu
     """Write `out/<study>/` for each study under `results`. The same runs give the same bytes.
 
     Raises:
-        InputError: There is no finished run, a run is damaged, or a study's folder holds a
-            `README.md` that is not a report.
+        InputError: There is no sound run, or a study's folder holds a `README.md` that is not a
+            report.
     """
     return [_report_on(study, Path(out) / study.name) for study in find_studies(Path(results))]
+
+
+def report_on(
+    results: Path, out: Path, test_set: MixtureSetRecord, scale: str, chosen: Collection[Path]
+) -> StudyReport:
+    """Write one study's folder alone. Where several runs fit a row, those in `chosen` fill it."""
+    for study in find_studies(results, chosen):
+        if (study.test_set.digest, study.scale) == (test_set.digest, scale):
+            return _report_on(study, out / study.name)
+    raise InputError(f"{results}: has no sound run on {test_set.name}")
 
 
 def _report_on(study: Study, folder: Path) -> StudyReport:

@@ -1,8 +1,9 @@
 """Grouping runs into studies: one scale on one test set."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 
 from benchmarks.reporting.named_runs import Entry, name_runs
@@ -31,7 +32,8 @@ class Study:
     def caption(self) -> str:
         """What must be said wherever the study's scores appear."""
         test_set = self.test_set
-        speech = "SYNTHETIC test" if test_set.synthetic else "test"
+        origin = "SYNTHETIC" if test_set.speech else "GENERATED"
+        speech = f"{origin} test" if test_set.synthetic else "test"
         mixtures = "mixture" if test_set.mixtures == 1 else "mixtures"
         scale = f"{self.scale} scale, " if self.scale else ""
         return (
@@ -40,7 +42,7 @@ class Study:
         )
 
 
-def find_studies(results: Path) -> list[Study]:
+def find_studies(results: Path, chosen: Collection[Path] = ()) -> list[Study]:
     """The studies under `results`, by name. A run with no scale joins all those of its test set."""
     runs = find_runs(results)
     if not runs:
@@ -52,22 +54,30 @@ def find_studies(results: Path) -> list[Study]:
         for key in hosts or [(digest, scale)]:
             groups.setdefault(key, []).append(run)
 
-    # The oldest study comes first, so that a later one of the same name cannot take its folder.
+    def is_at_home(key: tuple[str, str | None]) -> bool:
+        plain = results / study_name(groups[key][0].record.test_set, key[1])
+        return any(run.folder.parent == plain for run in groups[key])
+
+    # Of studies with one name, it goes to that which has it under `results`, or else the oldest.
     studies: list[Study] = []
-    for (_, scale), members in groups.items():
+    for key in sorted(groups, key=is_at_home, reverse=True):
+        scale, members = key[1], groups[key]
         test_set = members[0].record.test_set
         if any(run.record.test_set.synthetic for run in members):
             test_set = test_set.model_copy(update={"synthetic": True})
         name = _free_name(test_set, scale, [study.name for study in studies])
-        entries = name_runs(members, results)
+        entries = name_runs(members, results, chosen)
         studies.append(Study(name, scale, test_set, entries, lay_out(entries)))
     return sorted(studies, key=lambda study: study.name)
 
 
 def _free_name(test_set: MixtureSetRecord, scale: str | None, taken: Sequence[str]) -> str:
     """A plain folder name that differs from those taken, even where case does not count."""
-    while True:
-        name = re.sub(r"[^\w.-]+", "-", study_name(test_set, scale)).strip(".-") or "study"
+    for distinct in chain([False], repeat(True)):
+        name = study_name(test_set, scale, distinct=distinct)
+        name = re.sub(r"[^\w.-]+", "-", name).strip(".-") or "study"
         if name.casefold() not in map(str.casefold, taken):
-            return name
-        test_set = test_set.model_copy(update={"name": f"{test_set.name}-{test_set.digest[:8]}"})
+            break
+        if distinct:
+            test_set = test_set.model_copy(update={"name": name})
+    return name

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 from tabulate import tabulate
 
+from benchmarks.storage.text import as_cell
+
 Record = Mapping[str, str | float | None]
 
 _LATEX = str.maketrans(
@@ -127,7 +129,7 @@ def csv_text(records: Sequence[Record]) -> str:
 
 def _csv_field(value: str | float | None) -> str:
     if isinstance(value, str):
-        return re.sub(r"^(?=[=+\-@])", "'", _one_line(value).strip())
+        return as_cell(_one_line(value).strip())
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:z.4f}"
     return "" if value is None else str(value).lower()

@@ -1,8 +1,9 @@
 """A run as reports see it: its means, and a name that tells it from the other runs."""
 
 import json
+import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -111,10 +112,26 @@ class Entry:
         return f"{self.name}, {self.nfe:g} NFE" if self.nfe else self.name
 
 
-def name_runs(runs: Sequence[Run], results: Path) -> list[Entry]:
-    """An entry for each run, with seed 0 first, then by seed and by folder."""
+def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ()) -> list[Entry]:
+    """An entry for each run, in the order in which they are preferred for a row of a table.
+
+    That is by seed, with 0 first. Then come the `chosen` folders, and last the runs of checkpoints
+    that were named. Of runs that differ only in their weights or precision, the newest is first.
+    """
     entries = [Entry(run, run.folder.relative_to(results).as_posix()) for run in runs]
-    entries.sort(key=lambda entry: ([(seed != 0, seed) for seed in entry.seeds], entry.path))
+    newest = sorted((entry.run.record.finished for entry in entries), reverse=True)
+
+    def preference(entry: Entry) -> tuple[Any, ...]:
+        return (
+            [(seed != 0, seed) for seed in entry.seeds],
+            bool(re.search(r"-[0-9a-f]{8}$", entry.path)) and entry.run.folder not in chosen,
+            min(other.path for other in entries if other.recipe == entry.recipe),
+            entry.run.folder not in chosen,
+            newest.index(entry.run.record.finished),
+            entry.path,
+        )
+
+    entries = sorted(entries, key=preference)
     controls = {
         (control.method, control.variant, _assignments(control.settings)): control.name
         for control in read_controls()

@@ -207,12 +207,16 @@ def _systems(study: Study) -> Grid:
         notes=[
             *(f"Departure {n}: {text.rstrip('.')}." for n, text in enumerate(departures, start=1)),
             *(f"With {name}: {text}." for name, text in changes.items() if name != text),
-            *grouped_notes(
-                entries, lambda entry: (f"Note: {n.rstrip('.')}" for n in entry.run.record.notes)
-            ),
+            *grouped_notes(entries, _plain_notes),
         ],
         text_columns=3,
     )
+
+
+def _plain_notes(entry: Entry) -> list[str]:
+    """A run's notes but for the warnings, which stand under the tables."""
+    record = entry.run.record
+    return [f"Note: {note.rstrip('.')}" for note in record.notes if note not in record.warnings]
 
 
 def _system_row(entry: Entry, departures: Sequence[str]) -> tuple[str, ...]:

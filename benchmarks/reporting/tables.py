@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 from benchmarks.metrics.floors import FLOORS
+from benchmarks.metrics.registry import RATIOS
 from benchmarks.reporting.comparisons import all_like_budgets, clear_winners
 from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
@@ -17,10 +18,12 @@ HEADINGS = {
     "si_sdr": "SI-SDR",
     "estoi": "ESTOI",
     "pesq": "PESQ",
+    "pesq_nb": "PESQ-NB",
     "polqa": "POLQA",
     "visqol": "ViSQOL",
     "dnsmos_ovr": "OVR",
 }
+_EXTRAS = ("pesq_nb", "visqol")  # columns that a table has only if some run does
 
 
 def figure(value: float, metric: str, sign: str = "") -> str:
@@ -37,8 +40,9 @@ def grid(study: Study, layout: Layout) -> Grid:
     """The table as people read it."""
     table, lines = layout.table, layout.lines
     metrics = ["si_sdri", *table.metrics]
-    if any("visqol" in entry.means for entry in layout.entries):
-        metrics.append("visqol")
+    if not study.test_set.speech:
+        metrics = list(RATIOS[::-1])
+    metrics += [name for name in _EXTRAS if any(name in entry.means for entry in layout.entries)]
     winners = clear_winners(study, layout, metrics)
     groups = [line.row and line.row.group for line in lines]
     return Grid(
@@ -61,6 +65,8 @@ def grid(study: Study, layout: Layout) -> Grid:
 
 def records(study: Study, layout: Layout) -> list[Record]:
     """The table as programs read it, with every metric and both ends of each interval."""
+    is_narrow = any("pesq_nb" in entry.means for entry in study.entries)
+    metrics = [name for name in FLOORS if is_narrow or name != "pesq_nb"]
     found: list[Record] = []
     for line in layout.lines:
         entry = line.entry
@@ -72,7 +78,7 @@ def records(study: Study, layout: Layout) -> list[Record]:
             "synthetic_test_set": study.test_set.synthetic,
             "synthetic_training": entry.synthetic_training if entry else None,
         }
-        for metric in FLOORS:
+        for metric in metrics:
             mean = entry.means.get(metric) if entry else None
             record[metric] = mean.value if mean else None
             record[f"{metric}_low"] = mean.low if mean else None
@@ -157,4 +163,7 @@ def _notes(layout: Layout, metrics: Sequence[str]) -> list[str]:
     )
     if any(entry.system.kind == "oracle" for entry in layout.entries):
         notes.append("An oracle sees the references: it is a yardstick, not a separator.")
+    notes += grouped_notes(
+        layout.entries, lambda entry: (f"W{note[1:]}" for note in entry.run.record.warnings)
+    )
     return notes + grouped_notes(layout.entries, lambda entry: _missing(entry, metrics))

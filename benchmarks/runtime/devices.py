@@ -21,6 +21,16 @@ class Placement:
         chosen = _available(device or ("cuda" if torch.cuda.is_available() else "cpu"))
         return cls(chosen, _has_bf16(chosen) if precision == "auto" else precision == "bf16")
 
+    @classmethod
+    def for_scoring(cls, device: str | None, precision: str) -> "Placement":
+        """As `choose`, but every CPU takes fp32 unless told otherwise, so that scores agree."""
+        chosen = cls.choose(device, precision)
+        return (
+            cls(chosen.device, False)
+            if (chosen.device.type, precision) == ("cpu", "auto")
+            else chosen
+        )
+
     @property
     def precision(self) -> str:
         return "bf16" if self.bf16 else "fp32"

@@ -2,11 +2,15 @@
 
 import logging
 
+NOTES = "benchmarks.notes"
+"""The logger for warnings about a run's figures. A command prints those with the figures."""
+
 
 def log_to_stderr() -> None:
     """Show the harness's own progress messages, and no library's."""
     logger = logging.getLogger("benchmarks")
     logger.handlers = [logging.StreamHandler()]
+    logger.handlers[0].addFilter(lambda record: record.name != NOTES)
     logger.setLevel(logging.INFO)
 
 

@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-RUN_FORMAT_VERSION = 1
+RUN_FORMAT_VERSION = 2
 COUNTED_SECONDS = 5.0
 """The length of the mixture on which every run counts its FLOPs."""
+WARNING = "warning: "
+"""The start of a note that makes a run's figures suspect."""
 
 
 class _Record(BaseModel):
@@ -18,13 +20,15 @@ class TrainingRecord(_Record):
 
     corpus: str
     corpus_digest: str
+    corpus_contents: str | None = None
+    """A digest of a sample of its audio; `corpus_digest` covers names and lengths."""
     synthetic: bool
     seed: int
     steps: int
     warm_start_steps: int
     examples: int
     flops: float | None = None
-    """Of all steps, as `benchmarks.flops` counts them; None if they could not be counted."""
+    """Of all steps, as `benchmarks.cost.flops` counts them; None if they could not be counted."""
     seconds: float
     cpu_seconds: float
     device: str
@@ -50,7 +54,13 @@ class SystemRecord(_Record):
     parameters: int | None = None
     checkpoint_digest: str | None = None
     """The SHA-256 of the checkpoint; for an external system, a digest of its audio files."""
+    origin: str | None = None
+    """For an external system, a digest of where its files lay."""
     training: TrainingRecord | None = None
+    precision: str | None = None
+    """That of the network's matrix products: `fp32` or `bf16`."""
+    rescaled: bool = False
+    """Whether the estimates were scaled to the mixture, as a method with a free level needs."""
 
 
 class MixtureSetRecord(_Record):
@@ -62,6 +72,11 @@ class MixtureSetRecord(_Record):
     sample_rate: int
     num_sources: int
     synthetic: bool
+    speech: bool = True
+    """False for generated voices, on which measures of speech quality mean nothing."""
+
+
+Experiment = tuple[SystemRecord, MixtureSetRecord]
 
 
 class RunRecord(_Record):
@@ -72,6 +87,8 @@ class RunRecord(_Record):
     test_set: MixtureSetRecord
     metrics: list[str]
     """The columns of `scores.csv` that were computed."""
+    fingerprint: list[float] | None = None
+    """A few numbers made from the estimates of one mixture, which tell whether they change."""
     nfe: float | None
     """Network evaluations per mixture, as counted at the network."""
     device: str | None
@@ -82,3 +99,16 @@ class RunRecord(_Record):
     finished: str
     versions: dict[str, str]
     notes: list[str] = []
+
+    @property
+    def experiment(self) -> Experiment:
+        """What was scored on what. Version 1 states the precision only after the device."""
+        system = self.system
+        if self.format_version == 1 and self.device:
+            system = system.model_copy(update={"precision": self.device.rpartition(", ")[2]})
+        return system, self.test_set
+
+    @property
+    def warnings(self) -> list[str]:
+        """The notes that make its figures suspect."""
+        return [note for note in self.notes if note.startswith(WARNING)]

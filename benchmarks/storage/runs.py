@@ -1,21 +1,30 @@
 """Finished runs on disk. See docs/metrics.md."""
 
-from collections.abc import Sequence
+import io
+import logging
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
 from benchmarks.storage.records import MixtureSetRecord, RunRecord
+from benchmarks.storage.text import from_cell
 from benchmarks.storage.versioned_json import read_record
 from methods.errors import InputError
 
 RECORD_FILE = "run.json"
 SCORES_FILE = "scores.csv"
 FAILURES_FILE = "failures.csv"
+EARLIER = "earlier-"
+"""With a number, the subfolder for a run whose place another has taken."""
 
 KEYS = ["mixture", "source"]
 FAILURE_COLUMNS = [*KEYS, "metric", "cause", "reason"]
+_CAUSES = ("reference", "estimate", "interrupted")
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -26,7 +35,7 @@ class Run:
         folder: Where its files are.
         record: The contents of `run.json`.
         scores: A row per mixture and source (from 1); NaN where a value is missing.
-        failures: A row per missing value, with its `cause` (`reference` or `estimate`) and reason.
+        failures: A row per missing value, with its `cause` and `reason`.
     """
 
     folder: Path
@@ -46,9 +55,27 @@ def load_run(folder: Path | str) -> Run:
             f"{folder / SCORES_FILE}: expected one row for each of {rows} sources, "
             f"found {len(scores)} rows for {len(scores.drop_duplicates(KEYS))}"
         )
-    if not (folder / FAILURES_FILE).exists():
-        return Run(folder, record, scores)
-    return Run(folder, record, scores, _read_csv(folder / FAILURES_FILE, FAILURE_COLUMNS))
+    failures = pd.DataFrame(columns=FAILURE_COLUMNS)
+    if (folder / FAILURES_FILE).exists():
+        failures = _read_csv(folder / FAILURES_FILE, FAILURE_COLUMNS)[FAILURE_COLUMNS]
+    explained = set(zip(failures["mixture"], failures["source"], failures["metric"], strict=True))
+    for metric in record.metrics:
+        for mixture, source in scores.loc[scores[metric].isna(), KEYS].to_numpy():
+            if (mixture, source, metric) not in explained:
+                raise InputError(
+                    f"{folder / SCORES_FILE}: damaged ({mixture!r} has no {metric}, and "
+                    f"{FAILURES_FILE} gives no reason)"
+                )
+    tables = (with_text_cells(table, record, from_cell) for table in (scores, failures))
+    return Run(folder, record, *tables)
+
+
+def with_text_cells(
+    table: pd.DataFrame, record: RunRecord, convert: Callable[[str], str]
+) -> pd.DataFrame:
+    """`table` with its free text converted to or from cells. Version 1 stores it as it is."""
+    texts = [name for name in ("mixture", "reason") if name in table and record.format_version > 1]
+    return table.assign(**{name: table[name].map(convert) for name in texts})
 
 
 def load_record(folder: Path) -> RunRecord:
@@ -60,27 +87,42 @@ def load_record(folder: Path) -> RunRecord:
 
 
 def find_runs(results: Path | str) -> list[Run]:
-    """Every finished run in or under `results`, sorted by folder. Hidden folders are skipped."""
-    results = Path(results)
-    folders = sorted(path.parent for path in results.rglob(RECORD_FILE))
-    return [
-        load_run(folder)
-        for folder in folders
-        if not any(part.startswith(".") for part in folder.relative_to(results).parts)
-    ]
+    """Every finished run in or under `results`, sorted by folder.
+
+    Hidden folders and runs that were set aside are skipped, and a damaged run with a warning.
+    """
+    results, runs = Path(results), []
+    for folder in sorted(path.parent for path in results.rglob(RECORD_FILE)):
+        parts = folder.relative_to(results).parts
+        is_earlier = len(parts) > 1 and re.fullmatch(rf"{EARLIER}\d+", folder.name)
+        if not is_earlier and not any(part.startswith(".") for part in parts):
+            try:
+                runs.append(load_run(folder))
+            except InputError as error:
+                logger.warning("warning: %s; this run is left out", error)
+    return runs
 
 
-def study_name(test_set: MixtureSetRecord, scale: str | None) -> str:
-    """The folder under `results/` for runs of one scale on one test set."""
-    return f"{test_set.name}-{scale}" if scale else test_set.name
+def study_name(test_set: MixtureSetRecord, scale: str | None, *, distinct: bool = False) -> str:
+    """The folder under `results/` and `reports/` for runs of one scale on one test set.
+
+    Args:
+        distinct: Add the set's size and digest, since another set has the same name.
+    """
+    more = [f"{test_set.mixtures}mix", test_set.digest[:6]] if distinct else []
+    return "-".join([test_set.name, *more, *([scale] if scale else [])])
 
 
 def _read_csv(path: Path, texts: list[str], metrics: Sequence[str] = ()) -> pd.DataFrame:
     try:
+        if not (data := path.read_bytes()).endswith((b"\n", b"\r")):
+            raise ValueError("its last line is cut short")
         # As text first, so that mixtures named "001" or "NA" keep their names.
-        table = pd.read_csv(path, dtype=str, keep_default_na=False)
+        table = pd.read_csv(io.BytesIO(data), dtype=str, keep_default_na=False)
         if missing := [name for name in (*texts, *metrics) if name not in table]:
             raise ValueError(f"no column {missing[0]!r}")
+        if "cause" in texts and not table["cause"].isin(_CAUSES).all():
+            raise ValueError("an unknown cause")
         table["source"] = table["source"].astype(int)
         for metric in table.columns.difference(texts) if metrics else []:
             table[metric] = table[metric].mask(table[metric] == "").astype(float)

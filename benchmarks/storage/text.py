@@ -18,6 +18,8 @@ DELIMITERS = ",;\t|"
 MAX_HEADER_LINE = 50
 """Titles and comments may stand above a table's header, up to this line."""
 
+_FORMULA = r"'*\s*[=+\-@]"
+
 
 def read_text(path: Path) -> str:
     """Read UTF-8, UTF-16 or UTF-32, without a byte-order mark and with `\\n` line ends.
@@ -75,6 +77,21 @@ def read_table(path: Path, required: Sequence[str]) -> "pandas.DataFrame":
         raise InputError(f"{path}: {error}") from None
     table = pandas.DataFrame(list(rows.values()), index=list(rows), columns=header, dtype=str)
     return table[[name for name in header if name]].rename_axis("line")
+
+
+def readable(name: str) -> str:
+    """A file's name as text that can be stored: a byte that is not UTF-8 becomes, say, `%E9`."""
+    return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) & 0xFF:02X}", name)
+
+
+def as_cell(text: str) -> str:
+    """With a `'` in front if a spreadsheet would run it as a formula. `from_cell` undoes this."""
+    return re.sub(f"^(?={_FORMULA})", "'", text)
+
+
+def from_cell(text: str) -> str:
+    """The text that `as_cell` was given."""
+    return re.sub(f"^'(?={_FORMULA})", "", text)
 
 
 def _encoding(data: bytes) -> str:

@@ -1,6 +1,7 @@
 """`model.safetensors`: trained weights, with the settings that rebuild their network."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
+from benchmarks.storage.files import ASSETS
 from benchmarks.storage.records import TrainingRecord
 from benchmarks.storage.tensor_files import ForeignFileError, TensorFormat, check_values
 from benchmarks.systems.recipe import Recipe, describe_differences, resolve
@@ -19,6 +21,9 @@ from methods.registry import get_method
 from methods.settings import Overrides
 
 FILE_NAME = "model.safetensors"
+SHIPPED = ASSETS / "checkpoints"
+STATE_FILE = "state.safetensors"
+STATE_FORMAT = TensorFormat("training state", version=1)
 
 _FORMAT = TensorFormat("checkpoint", version=1)
 
@@ -65,9 +70,19 @@ class Checkpoint:
             raise InputError(f"{path}: the checkpoint's header is damaged") from None
         return cls(path, recipe, training)
 
+    @property
+    def speakers(self) -> frozenset[str]:
+        """Those whom it is known to have been trained on."""
+        if self.training is None:
+            return frozenset()
+        # The shipped `cpu` checkpoints do not list theirs, and must keep their digests.
+        listed = json.loads((SHIPPED / "speakers.json").read_bytes())
+        own = _FORMAT.header(self.path).get("speakers")
+        return frozenset(own or listed.get(self.training.corpus_digest, ()))
+
     def recipe_with(self, overrides: Overrides) -> Recipe:
         """The checkpoint's recipe with changes that leave its weights valid, such as a sampler."""
-        recipe = self.recipe.overridden(overrides)
+        recipe = self.recipe.overridden({"data.mixtures": None, "data.channel": None, **overrides})
         stored = self.recipe.training_settings()
         if mismatch := describe_differences(stored, recipe.training_settings()):
             raise InputError(f"{self.path} was trained with other settings: {mismatch}")
@@ -91,7 +106,11 @@ class Checkpoint:
 
 
 def save_checkpoint(
-    path: Path, recipe: Recipe, weights: Mapping[str, Tensor], training: TrainingRecord
+    path: Path,
+    recipe: Recipe,
+    weights: Mapping[str, Tensor],
+    training: TrainingRecord,
+    speakers: Iterable[str] = (),
 ) -> None:
     """Write weights, at the recipe's `train.stored_dtype`, with all their settings."""
     header = {
@@ -100,6 +119,7 @@ def save_checkpoint(
         "scale": recipe.scale,
         "settings": recipe.flat(),
         "training": training.model_dump(mode="json"),
+        "speakers": sorted(speakers),
     }
     dtype = getattr(torch, recipe.train.stored_dtype)
     _FORMAT.save(path, header, {name: _narrow(tensor, dtype) for name, tensor in weights.items()})

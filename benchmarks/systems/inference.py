@@ -1,16 +1,28 @@
-"""Running a method on one mixture, with its network evaluations counted."""
+"""Running a method on mixtures, with its network evaluations counted."""
 
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks.data import Example
+from benchmarks.audio import resample
+from benchmarks.data import Example, MixtureSet
 from benchmarks.runtime.devices import Placement
 from methods.base import Method, Oracle
 from methods.errors import InputError
 from methods.randomness import Randomness, derive_seed
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Fix what a plugin draws from torch's global generator, and leave the caller's as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 @dataclass(frozen=True)
@@ -22,30 +34,84 @@ class LoadedMethod:
     nfe: int
     seed: int
 
-    @torch.no_grad()
     def __call__(self, example: Example) -> tuple[np.ndarray, int]:
-        """The estimates `(K, L)`, and the network evaluations that they took.
+        """The estimates `(K, L)`, and the network evaluations that they took."""
+        estimates, nfe = self.separate([example])
+        return estimates[0], nfe
 
-        The noise depends on the seed and the example's name alone. Only an oracle is shown the
+    @torch.no_grad()
+    def separate(self, examples: Sequence[Example]) -> tuple[np.ndarray, int]:
+        """The estimates `(B, K, L)` of examples of one length, and the network evaluations.
+
+        The noise depends on the seed and an example's name alone. Only an oracle is shown the
         references.
         """
         device = self.placement.device
-        mixture = torch.tensor(example.mixture, device=device)[None]
-        random = Randomness([derive_seed(self.seed, "separate", example.name)], device)
+        mixture = torch.tensor(np.stack([each.mixture for each in examples]), device=device)
+        seeds = [derive_seed(self.seed, "separate", each.name) for each in examples]
         calls: list[None] = []
         network = getattr(self.method, "network", torch.nn.Identity())
         with (
             network.register_forward_hook(lambda *_: calls.append(None)),
             self.placement.autocast(),
+            seeded(derive_seed(seeds[0], "global")),
         ):
             if isinstance(self.method, Oracle):
-                references = torch.tensor(example.sources, device=device)[None]
+                references = torch.tensor(np.stack([e.sources for e in examples]), device=device)
                 estimates = self.method.separate_knowing(mixture, references)
             else:
-                estimates = self.method.separate(mixture, self.nfe, random)
+                estimates = self.method.separate(mixture, self.nfe, Randomness(seeds, device))
 
-        expected = (1, self.method.num_sources, mixture.shape[-1])
+        expected = (len(examples), self.method.num_sources, mixture.shape[-1])
         if estimates.shape != expected:
             name, shape = type(self.method).__name__, tuple(estimates.shape)
             raise InputError(f"{name}.separate returned the shape {shape}, not {expected}")
-        return estimates[0].float().cpu().numpy(), len(calls)
+        return estimates.float().cpu().numpy(), len(calls)
+
+
+class Separation(NamedTuple):
+    """An example as the method heard it, its estimates `(K, L)` and what they cost."""
+
+    heard: Example
+    sources: np.ndarray
+    nfe: int
+    seconds: float
+
+
+class SetSeparator:
+    """Separates the mixtures of a set, at the method's own rate.
+
+    Very short ones go through the network together, which is many times faster. The batches are
+    fixed stretches of the set, so no estimate depends on which others were asked for.
+    """
+
+    BATCH, SHORT_SAMPLES = 32, 2000
+
+    def __init__(self, sampler: LoadedMethod, mixtures: MixtureSet) -> None:
+        self._sampler, self._mixtures = sampler, mixtures
+        self._places = {name: index for index, name in enumerate(mixtures.names)}
+        self._ready: dict[str, Separation] = {}
+
+    def __call__(self, example: Example) -> Separation:
+        if example.name not in self._ready:
+            heard = [self._resampled(each) for each in self._batch_of(example)]
+            started = time.perf_counter()
+            estimates, nfe = self._sampler.separate(heard)
+            seconds = (time.perf_counter() - started) / len(heard)
+            self._ready = {
+                each.name: Separation(each, sources, nfe, seconds)
+                for each, sources in zip(heard, estimates, strict=True)
+            }
+        return self._ready[example.name]
+
+    def _batch_of(self, example: Example) -> list[Example]:
+        if (length := len(example.mixture)) > self.SHORT_SAMPLES:
+            return [example]
+        first = self._places[example.name] // self.BATCH * self.BATCH
+        stretch = range(len(self._mixtures))[first : first + self.BATCH]
+        return [each for i in stretch if len((each := self._mixtures[i]).mixture) == length]
+
+    def _resampled(self, example: Example) -> Example:
+        rates = self._mixtures.record.sample_rate, self._sampler.method.sample_rate
+        mixture, sources = resample(example.mixture, *rates), resample(example.sources, *rates)
+        return Example(example.name, mixture, sources)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import to_jsonable_python
 
 from benchmarks.data.settings import DataSettings
 from benchmarks.systems.scales import DEFAULT_SCALE, SCALES
@@ -92,6 +93,16 @@ class Recipe:
         """The system settings that differ from those of the method, variant and scale."""
         standard = resolve(self.method, self.variant, self.scale).system_settings()
         return differences(self.system_settings(), standard)
+
+    def defaults(self) -> dict[str, Any]:
+        """What each setting is where nothing sets it, and so in a file from before it existed."""
+        sections = {"model": self.model, "data": self.data, "train": self.train}
+        return {
+            f"{section}.{name}": to_jsonable_python(field.get_default(call_default_factory=True))
+            for section, settings in sections.items()
+            for name, field in type(settings).model_fields.items()
+            if not field.is_required()
+        }
 
     def overridden(self, overrides: Overrides) -> "Recipe":
         """A copy with some settings changed."""

@@ -31,10 +31,11 @@ SCALES: dict[str, Overrides] = {
         "data.sample_rate": 4000,
         "data.train_seconds": 0.25,
         "data.test_seconds": 0.25,
-        "data.dev_mixtures": 100,
-        "train.steps": 20_000,
+        "data.dev_mixtures": 256,
+        "train.steps": 16_000,
         "train.batch_size": 16,
-        "train.validate_every": 2000,
+        "train.max_gradient_norm": None,  # a limit would bind for one loss and not for another
+        "train.validate_every": 1000,
         "train.stored_dtype": "float16",
     },
     "cpu": {

@@ -7,8 +7,12 @@ from typing import Any, Literal
 from benchmarks.storage.files import file_digest
 from benchmarks.storage.records import SystemRecord
 from benchmarks.systems.checkpoints import Checkpoint
+from benchmarks.systems.inference import seeded
 from benchmarks.systems.recipe import Recipe
 from methods.base import Method, Oracle
+from methods.errors import InputError
+
+MAX_NFE = 10_000
 
 
 @dataclass(frozen=True)
@@ -20,10 +24,17 @@ class System:
     nfe: int
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        if self.nfe > MAX_NFE:
+            raise InputError(f"nfe is {self.nfe:,}, and the limit is {MAX_NFE:,}")
+
     @cached_property
     def method(self) -> Method[Any]:
         """The method with its weights, on the CPU until it is evaluated."""
-        return self.checkpoint.load(self.recipe) if self.checkpoint else self.recipe.build().eval()
+        with seeded(0):
+            return (
+                self.checkpoint.load(self.recipe) if self.checkpoint else self.recipe.build().eval()
+            )
 
     @cached_property
     def record(self) -> SystemRecord:
@@ -50,4 +61,5 @@ class System:
             parameters=sum(parameter.numel() for parameter in method.parameters()),
             checkpoint_digest=file_digest(checkpoint.path) if checkpoint else None,
             training=training,
+            rescaled=method.free_level,
         )

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from benchmarks.data import Example, MixtureSet
-from benchmarks.evaluation import Estimate, evaluate
+from benchmarks.evaluation import Estimate, Trial, evaluate
 from benchmarks.storage.records import SystemRecord
 from benchmarks.timing.clock import timed
 from benchmarks.timing.processes import in_fresh_process, peak_resident_bytes
@@ -62,5 +62,7 @@ def _evaluation(test_set: MixtureSet, times: int, metrics: Sequence[str]) -> Eva
 
     copies = repeated(test_set, times)
     with TemporaryDirectory() as out:
-        seconds = timed(lambda: evaluate(_SYSTEM, copies, estimate, Path(out), metrics=metrics))
+        seconds = timed(
+            lambda: evaluate(Trial(_SYSTEM, copies, estimate), Path(out), metrics=metrics)
+        )
     return Evaluation(mixtures=len(copies), seconds=seconds, peak_bytes=peak_resident_bytes())

@@ -4,11 +4,11 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
+from benchmarks.runtime.children import Child
 from benchmarks.timing.clock import interleaved
 
 T = TypeVar("T")
@@ -18,8 +18,8 @@ _STATUS = Path("/proc/self/status")
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
     """Return `function(*arguments)`, computed by a new interpreter."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    with closing(Child()) as child:
+        return child.call(function, *arguments)
 
 
 def peak_resident_bytes() -> int | None:

@@ -1,14 +1,13 @@
 """Timing the evaluator's scoring against the libraries, and checking that the two agree."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
 
 from benchmarks.data import Example, MixtureSet
+from benchmarks.evaluation.pool import ScoringPool
 from benchmarks.evaluation.score_mixture import Failure, SourceScores, best_order, score_source
 from benchmarks.metrics.registry import DEFAULT_METRICS
-from benchmarks.runtime.workers import Workers
 from benchmarks.timing.clock import interleaved
 from benchmarks.timing.direct import score_directly
 from benchmarks.timing.record import Scoring
@@ -35,12 +34,12 @@ def measure_scoring(test_set: MixtureSet, cores: int) -> list[Scoring]:
         estimates = plausible_estimates(example)
         estimates = estimates[best_order(example.sources, estimates)]
         return [
-            score_source(example, index, estimate, rate, DEFAULT_METRICS, workers)
+            score_source(example, index, estimate, rate, DEFAULT_METRICS, pool)
             for index, estimate in enumerate(estimates)
         ]
 
     def with_workers() -> None:
-        ours[:] = [source for mixture in pool.map(score, examples) for source in mixture]
+        ours[:] = [source for mixture in pool.threads.map(score, examples) for source in mixture]
 
     def directly(examples: list[Example] = examples) -> None:
         theirs[:] = [
@@ -49,7 +48,7 @@ def measure_scoring(test_set: MixtureSet, cores: int) -> list[Scoring]:
             for source in score_directly(example, plausible_estimates(example), rate)
         ]
 
-    with closing(Workers()) as workers, ThreadPoolExecutor(threads) as pool:
+    with closing(ScoringPool(threads)) as pool:
         with_workers()
         _numbers(ours)
         directly(examples[:1])

@@ -1,18 +1,9 @@
 """A speed record as Markdown."""
 
-from collections.abc import Iterator
 from statistics import median
 
 from benchmarks.reporting.markup import Grid, bullets, markdown
 from benchmarks.timing.record import Loading, SpeedRecord, Training
-
-SCORE_TOLERANCE = 1e-3
-"""The largest gap at which two scores count as equal."""
-
-_SCORING_SPEEDUP = 2.5
-_TIME_GROWTH = 11
-_MEMORY_GROWTH = 1.2
-_HELP_SECONDS = 1
 
 
 def render(record: SpeedRecord) -> str:
@@ -122,45 +113,25 @@ def _separation(record: SpeedRecord) -> Grid:
 
 
 def _harness(record: SpeedRecord) -> Grid:
-    return Grid(
-        "Scoring and the harness",
-        ["Work", "Measured", "Target", "Met"],
-        [
-            [work, measured, target, "yes" if met else "no"]
-            for work, measured, target, met in _targets(record)
-        ],
-        text_columns=4,
-    )
-
-
-def _targets(record: SpeedRecord) -> Iterator[tuple[str, str, str, bool]]:
+    rows = []
     for scoring in record.scoring:
         ours, theirs = (
-            median(seconds) / scoring.mixtures
-            for seconds in (scoring.seconds, scoring.direct_seconds)
+            median(s) / scoring.mixtures for s in (scoring.seconds, scoring.direct_seconds)
         )
-        yield (
-            f"Scoring, {scoring.workers} workers against the libraries",
-            f"{scoring.speedup:.2f} times as fast ({ours:.2f} against {theirs:.2f} s a mixture)",
-            f"at least {_SCORING_SPEEDUP}",
-            scoring.speedup >= _SCORING_SPEEDUP,
+        work = f"Scoring, {scoring.workers} workers against the libraries"
+        times = f"({ours:.2f} against {theirs:.2f} s a mixture)"
+        rows.append((work, f"{scoring.speedup:.2f} times as fast {times}"))
+        rows.append(
+            ("Largest gap in a score", f"{max(scoring.differences.values(), default=0):.0e}")
         )
-        gap = max(scoring.differences.values(), default=0.0)
-        equal = gap <= SCORE_TOLERANCE
-        yield "Largest gap in a score", f"{gap:.0e}", f"at most {SCORE_TOLERANCE:.0e}", equal
     for growth in record.growth:
         metrics = growth.metrics[0] if len(growth.metrics) == 1 else "all metrics"
         work = f"{growth.large.mixtures:,} mixtures against {growth.before.mixtures:,}, {metrics}"
-        for what, ratio, limit in (
-            ("time", growth.time_ratio, _TIME_GROWTH),
-            ("memory", growth.memory_ratio, _MEMORY_GROWTH),
-        ):
-            if ratio is not None:
-                yield work, f"{ratio:.2f} times the {what}", f"at most {limit}", ratio <= limit
+        ratios = {"time": growth.time_ratio, "memory": growth.memory_ratio}
+        rows += [(work, f"{ratio:.2f} times the {what}") for what, ratio in ratios.items() if ratio]
     if record.help:
-        seconds = median(record.help)
-        quick = seconds < _HELP_SECONDS
-        yield "floss-bench --help", f"{seconds:.2f} s", f"under {_HELP_SECONDS} s", quick
+        rows.append(("floss-bench --help", f"{median(record.help):.2f} s"))
+    return Grid("Scoring and the harness", ["Work", "Measured"], rows, text_columns=2)
 
 
 def _stage(training: Training) -> str:

@@ -15,7 +15,8 @@ from tqdm import tqdm
 from benchmarks.data import MixtureSet, TrainingStream
 from benchmarks.runtime.devices import Placement
 from benchmarks.runtime.logs import duration
-from benchmarks.systems.inference import LoadedMethod
+from benchmarks.systems.checkpoints import STATE_FILE
+from benchmarks.systems.inference import LoadedMethod, SetSeparator
 from benchmarks.systems.recipe import Recipe
 from benchmarks.training import state as states
 from benchmarks.training.batches import batches
@@ -50,12 +51,29 @@ class Stage:
 
     @property
     def state_path(self) -> Path:
-        return self.folder / states.FILE_NAME
+        return self.folder / STATE_FILE
+
+    def check_resumable(self) -> None:
+        """Refuse to go on from, or write over, the state of another training."""
+        if self.state_path.exists():
+            refuse_another(self.folder, self.mismatch())
+
+    def mismatch(self) -> str:
+        """How the state in its folder differs from this stage."""
+        return states.mismatch(self.state_path, self.identity, self.recipe.defaults())
 
     def rate(self, step: int) -> float:
         """The learning rate at one of the stage's steps."""
         warmup = self.recipe.train.warmup_fraction
         return self.peak_rate * rate_factor(step - self.steps.start, len(self.steps), warmup)
+
+
+def refuse_another(folder: Path, mismatch: str) -> None:
+    """Raise unless `mismatch`, between what `folder` holds and what is wanted, is empty."""
+    if mismatch:
+        raise InputError(
+            f"{folder} holds another training ({mismatch}); move it, or use another folder"
+        )
 
 
 class Loop:
@@ -70,7 +88,7 @@ class Loop:
 
         self.stepper = Stepper(stage.recipe, placement, seed, accelerator)
         self.state = self.stepper.state
-        states.check_resumable(stage.state_path, stage.identity)
+        stage.check_resumable()
         if stage.state_path.exists():
             self.state.load(stage.state_path, with_optimizers=True)
         elif stage.start_from is not None:
@@ -128,7 +146,7 @@ class Loop:
         """The mean SI-SDRi in dB of the averaged weights. The loss can fall with no separation."""
         method, progress = self.state.average, self.state.progress
         nfe = self.settings.validation_nfe or method.default_nfe
-        sampler = LoadedMethod(method, self.placement, nfe, self.seed)
+        separate = SetSeparator(LoadedMethod(method, self.placement, nfe, self.seed), dev_set)
         total = torch.zeros(())
         for i in range(len(dev_set))[
             self.accelerator.process_index :: self.accelerator.num_processes
@@ -136,7 +154,7 @@ class Loop:
             example = dev_set[i]
             sources = torch.tensor(example.sources)[None]
             before = negative_si_sdr_pit(torch.tensor(example.mixture).expand_as(sources), sources)
-            after = negative_si_sdr_pit(torch.tensor(sampler(example)[0])[None], sources)
+            after = negative_si_sdr_pit(torch.tensor(separate(example).sources)[None], sources)
             total += (before - after)[0]
         score = float(reduce(total.to(self.placement.device), "sum")) / len(dev_set)
         if math.isfinite(score):

@@ -10,14 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.storage.tensor_files import TensorFormat
+from benchmarks.systems.checkpoints import STATE_FORMAT
 from benchmarks.systems.recipe import describe_differences
 from methods.base import Method
 from methods.errors import InputError
-
-FILE_NAME = "state.safetensors"
-
-_FORMAT = TensorFormat("training state", version=1)
 
 
 @dataclass
@@ -58,7 +54,7 @@ class TrainingState:
             for j, moments in optimizer.state_dict()["state"].items():
                 groups[f"optimizer{i}:{j}"] = moments
         tensors = {f"{group}/{n}": t for group, named in groups.items() for n, t in named.items()}
-        _FORMAT.save(path, {"identity": identity, "progress": asdict(self.progress)}, tensors)
+        STATE_FORMAT.save(path, {"identity": identity, "progress": asdict(self.progress)}, tensors)
 
     def load(self, path: Path, *, with_optimizers: bool) -> None:
         """Take over a saved state."""
@@ -69,12 +65,12 @@ class TrainingState:
 
     def _load(self, path: Path, with_optimizers: bool) -> None:
         groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
-        for key, tensor in _FORMAT.tensors(path).items():
+        for key, tensor in STATE_FORMAT.tensors(path).items():
             group, _, name = key.partition("/")
             groups[group][name] = tensor
         self.model.load_state_dict(groups["model"])
         self.average.load_state_dict(groups["average"])
-        self.progress = Progress(**_FORMAT.header(path)["progress"])
+        self.progress = Progress(**STATE_FORMAT.header(path)["progress"])
         for i, optimizer in enumerate(self.optimizers if with_optimizers else []):
             prefix = f"optimizer{i}:"
             moments = {
@@ -83,15 +79,13 @@ class TrainingState:
             optimizer.load_state_dict({**optimizer.state_dict(), "state": moments})
 
 
-def check_resumable(path: Path, identity: Mapping[str, Any]) -> None:
-    """Refuse to go on from, or write over, the state of another training."""
-    if path.exists():
-        stored = _FORMAT.header(path).get("identity")
-        if not isinstance(stored, dict):
-            raise InputError(f"{path}: its header is damaged; move it")
-        # A setting that the state does not know is newer than it, and cannot have differed.
-        known = {name: value for name, value in identity.items() if name in stored}
-        if mismatch := describe_differences(stored, known):
-            raise InputError(
-                f"{path.parent} holds another training ({mismatch}); move it, or use another folder"
-            )
+def mismatch(path: Path, identity: Mapping[str, Any], defaults: Mapping[str, Any]) -> str:
+    """How the training whose state is at `path` differs from `identity`; empty if it does not.
+
+    Args:
+        defaults: The values of what an earlier release did not record.
+    """
+    stored = STATE_FORMAT.header(path).get("identity")
+    if not isinstance(stored, dict):
+        raise InputError(f"{path}: its header is damaged; move it")
+    return describe_differences({"contents": identity["contents"], **defaults, **stored}, identity)

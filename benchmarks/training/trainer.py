@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,14 +12,13 @@ from accelerate import Accelerator
 from accelerate.utils import DistributedDataParallelKwargs
 
 from benchmarks.cost.flops import if_counted, training_flops
-from benchmarks.data import Corpus
+from benchmarks.data import Corpus, TrainingStream
 from benchmarks.runtime.devices import Placement
 from benchmarks.storage.files import digest_of, locked
 from benchmarks.storage.records import TrainingRecord
 from benchmarks.systems import checkpoints
 from benchmarks.systems.recipe import Recipe, describe_differences
-from benchmarks.training.loop import Loop, Stage
-from benchmarks.training.state import check_resumable
+from benchmarks.training.loop import Loop, Stage, refuse_another
 from methods.errors import InputError
 from methods.registry import get_method
 
@@ -51,15 +50,15 @@ def fit(
     stream, dev_set = corpus.training_stream(seed), corpus.dev_set()
     path = out / checkpoints.FILE_NAME
     if path.exists():
-        _check_same_training(checkpoints.Checkpoint.open(path), recipe, seed, stream.digest)
+        _check_same_training(checkpoints.Checkpoint.open(path), recipe, seed, stream)
         logger.info("%s is already trained", path)
         return path
 
     recipe.build()  # so that settings which make no network are refused before a folder is made
     accelerator, placement = _accelerator(recipe, device)
-    *warm_start, last = plan_stages(recipe, seed, stream.digest, out, warm_starts or out)
+    *warm_start, last = plan_stages(recipe, seed, stream, out, warm_starts or out)
     with _exclusive(out, accelerator):
-        check_resumable(last.state_path, last.identity)
+        last.check_resumable()
         if accelerator.is_main_process:
             hardware = f"{placement.name} in {placement.precision}"
             logger.info("%s: %d steps on %s", out, recipe.train.steps, hardware)
@@ -70,6 +69,7 @@ def fit(
         record = TrainingRecord(
             corpus=corpus.name,
             corpus_digest=stream.digest,
+            corpus_contents=stream.contents,
             synthetic=corpus.synthetic,
             seed=seed,
             steps=recipe.train.steps,
@@ -83,15 +83,16 @@ def fit(
             dev_curve=state.progress.dev_curve,
         )
         if accelerator.is_main_process:
-            checkpoints.save_checkpoint(path, recipe, state.average.state_dict(), record)
+            weights = state.average.state_dict()
+            checkpoints.save_checkpoint(path, recipe, weights, record, stream.speakers)
     return path
 
 
 def plan_stages(
-    recipe: Recipe, seed: int, corpus_digest: str, out: Path, warm_starts: Path
+    recipe: Recipe, seed: int, stream: TrainingStream | None, out: Path, warm_starts: Path
 ) -> list[Stage]:
     """The stages of a training. A warm start's folder is named after all that decides it."""
-    identity = partial(_identity, seed=seed, corpus_digest=corpus_digest)
+    identity = partial(_identity, seed=seed, stream=stream)
     train = recipe.train
     if not train.warm_start_steps:
         return [Stage(recipe, range(train.steps), train.learning_rate, out, identity(recipe))]
@@ -100,31 +101,33 @@ def plan_stages(
     own["train.steps"] = train.warm_start_steps
     folder = warm_starts / f"warm-start-{digest_of(own)[:10]}"
     first = Stage(warm, range(train.warm_start_steps), train.learning_rate, folder, own)
+    for state in sorted(warm_starts.glob(f"warm-start-*/{checkpoints.STATE_FILE}")):
+        with suppress(InputError):  # a new setting changes the name, but not the training
+            if not (earlier := replace(first, folder=state.parent)).mismatch():
+                first = earlier
     rest = range(train.warm_start_steps, train.steps)
     rate = train.learning_rate * train.second_stage_rate_factor
     return [first, Stage(recipe, rest, rate, out, identity(recipe), first.state_path)]
 
 
 def _check_same_training(
-    checkpoint: checkpoints.Checkpoint, recipe: Recipe, seed: int, corpus_digest: str
+    checkpoint: checkpoints.Checkpoint, recipe: Recipe, seed: int, stream: TrainingStream
 ) -> None:
     training = checkpoint.training
     stored = {
         "method": checkpoint.recipe.method,
         "seed": training and training.seed,
         "corpus": training and training.corpus_digest,
+        "contents": (training and training.corpus_contents) or stream.contents,
         **checkpoint.recipe.training_settings(),
     }
-    if mismatch := describe_differences(stored, _identity(recipe, seed, corpus_digest)):
-        folder = checkpoint.path.parent
-        raise InputError(
-            f"{folder} holds another training ({mismatch}); move it, or use another folder"
-        )
+    mismatch = describe_differences(stored, _identity(recipe, seed, stream))
+    refuse_another(checkpoint.path.parent, mismatch)
 
 
-def _identity(recipe: Recipe, seed: int, corpus_digest: str) -> dict[str, Any]:
-    own = {"method": recipe.method, "seed": seed, "corpus": corpus_digest}
-    return own | recipe.training_settings()
+def _identity(recipe: Recipe, seed: int, stream: TrainingStream | None) -> dict[str, Any]:
+    data = {"corpus": stream and stream.digest, "contents": stream and stream.contents}
+    return {"method": recipe.method, "seed": seed, **data, **recipe.training_settings()}
 
 
 def _accelerator(recipe: Recipe, device: str | None) -> tuple[Accelerator, Placement]:

@@ -16,6 +16,7 @@ class Unprocessed(Method[MethodSettings]):
 
     label = "Mixture"
     trainable = False
+    any_rate = True
     default_nfe = 0
 
     def separate(self, mixture: Tensor, nfe: int, random: Randomness) -> Tensor:
@@ -34,6 +35,7 @@ class IdealMask(Oracle[IdealMaskSettings]):
     """A real mask on the mixture's STFT, made from the references' magnitudes."""
 
     settings_type = IdealMaskSettings
+    any_rate = True
 
     def __init__(self, settings: IdealMaskSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__(settings, sample_rate, num_sources)

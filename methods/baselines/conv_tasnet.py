@@ -66,6 +66,14 @@ class ConvTasNet(Predictive[ConvTasNetSettings]):
             "model.blocks": 2,
             "model.repeats": 1,
         },
+        "mini": {
+            "model.frame": 256,
+            "model.hop": 128,
+            "model.bottleneck_channels": 64,
+            "model.hidden_channels": 96,
+            "model.blocks": 3,
+            "model.repeats": 2,
+        },
         "cpu": {
             "model.frame": 512,
             "model.hop": 256,

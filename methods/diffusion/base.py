@@ -12,6 +12,7 @@ from methods.diffusion.sde import MixingSde, apply
 from methods.diffusion.settings import SCALES, DiffusionSettings
 from methods.diffusion.waveform_networks import MaskNetwork, SpectrumNetwork
 from methods.layers.level import rms
+from methods.layers.projection import consistent_with
 from methods.permutations import (
     best_permutation,
     negative_si_sdr_pit,
@@ -90,7 +91,10 @@ class DiffusionMethod(Method[SettingsT]):
             return self.denoise(x, t.expand(len(x)), mixture)
 
         x = mixture[:, None] / self.num_sources + self._noise(mixture.new_ones(()), mixture, random)
-        return self.sample(denoise, x, nfe, random) * scale + offset
+        estimates = self.sample(denoise, x, nfe, random)
+        if self.settings.project:
+            estimates = consistent_with(mixture / self.num_sources, estimates)
+        return estimates * scale + offset
 
     def blocks(self) -> list[nn.Module]:
         return [module for module in self.modules() if isinstance(module, ResidualBlock)]

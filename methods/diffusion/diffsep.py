@@ -15,7 +15,7 @@ from methods.randomness import Randomness
 class DiffSepSettings(DiffusionSettings):
     """The `model.*` settings of DiffSep."""
 
-    inference_only = frozenset({"sampler", "corrector_snr"})
+    inference_only = frozenset({"sampler", "corrector_snr", "project"})
 
     sampler: Literal["ancestral", "predictor-corrector"] = Field(
         "ancestral", description="The DDPM-style sampler of the FLOSS paper, or DiffSep's own."

@@ -19,7 +19,7 @@ from methods.randomness import Randomness
 class EDSepSettings(DiffusionSettings):
     """The `model.*` settings of EDSep."""
 
-    inference_only = frozenset({"churn"})
+    inference_only = frozenset({"churn", "project"})
 
     churn: NonNegativeFloat = Field(1.0, description="Time diffused before a step, in steps.")
 

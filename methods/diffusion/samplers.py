@@ -10,8 +10,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from methods.diffusion.sde import MixingSde, apply, differences
+from methods.diffusion.sde import MixingSde, apply
 from methods.errors import InputError
+from methods.layers.projection import p_perp
 from methods.randomness import Randomness
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -52,7 +53,7 @@ def predictor_corrector(
             x = x + 2 * snr**2 * (denoise(x, t) - x) + 2 * snr * _noise(sde.deviation(t), x, random)
         score = apply(1 / sde.variance(t), denoise(x, t) - x)
         g = sde.diffusion(t)
-        x = x + (sde.gamma * differences(x) + g**2 * score) / steps
+        x = x + (sde.gamma * p_perp(x) + g**2 * score) / steps
         if index < steps - 1:
             x = x + g / steps**0.5 * random.normal(*x.shape[1:])
     return x

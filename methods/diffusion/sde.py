@@ -1,6 +1,6 @@
 """DiffSep's diffusion-mixing process, which takes the sources (t = 0) to a noisy mixture (t = 1).
 
-P averages over the sources and Q = I − P. Every matrix of the process has the form aP + bQ, and
+P averages over the sources and P⊥ = I − P. Every matrix of the process has the form aP + bP⊥, and
 is held as the pair ⟨a, b⟩ on the last axis of a tensor. Products, inverses and roots of such
 matrices are then the elementwise ones. A time is a tensor `(B,)`, or `()` for a whole batch.
 """
@@ -19,14 +19,12 @@ def apply(pair: Tensor, x: Tensor) -> Tensor:
     return a * common + b * (x - common)
 
 
-def differences(x: Tensor) -> Tensor:
-    """Qx: what is left of `(B, K, ...)` without its mean over the sources."""
-    return x - x.mean(1, keepdim=True)
-
-
 @dataclass(frozen=True)
 class MixingSde:
-    """dx = −γQx dt + g(t) dw, with g(t) = σ_min ρ^t √(2 ln ρ) and ρ = σ_max / σ_min."""
+    """dx = −γP⊥x dt + g(t) dw, the FLOSS paper's eq. (5).
+
+    Here g(t) = σ_min ρ^t √(2 ln ρ) and ρ = σ_max / σ_min.
+    """
 
     gamma: float
     sigma_min: float

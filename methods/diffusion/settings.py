@@ -54,6 +54,7 @@ class DiffusionSettings(UNetSettings):
     hop: PositiveInt = Field(128, description="STFT hop in samples.")
     patch_bins: PositiveInt = Field(1, description="Adjacent bins folded into the channels.")
     output: Literal["spectrum", "masks"] = Field("spectrum", description="What the U-Net predicts.")
+    project: bool = Field(False, description="Make the estimates add up to the mixture at the end.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -76,6 +77,8 @@ class DiffusionSettings(UNetSettings):
             if getattr(self, name) != field.default
         }
         notes = [_MASKS] if changed.pop("output", None) else []
+        if changed.pop("project", None):
+            notes.append("The estimates are projected onto the mixture.")
         sizes = [changed.pop(name) for name in UNetSettings.model_fields if name in changed]
         if sizes:
             notes.append(f"NCSN++ is changed: {', '.join(sizes)}.")
@@ -94,6 +97,15 @@ _CHEAP_NETWORK: Overrides = {
 }
 SCALES: dict[str, Overrides] = {
     "smoke": {**_CHEAP_NETWORK, "model.width": 8, "model.multipliers": (1, 1)},
+    "mini": {
+        "model.frame": 254,
+        "model.hop": 127,
+        "model.patch_bins": 16,
+        "model.attention_levels": (),
+        "model.norm_groups": 4,
+        "model.width": 48,
+        "model.multipliers": (1, 1),
+    },
     "cpu": {
         **_CHEAP_NETWORK,
         "model.width": 32,

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from methods.diffusion.ncsnpp import NCSNpp
-from methods.diffusion.sde import MixingSde, differences
+from methods.diffusion.sde import MixingSde
 from methods.diffusion.settings import DiffusionSettings
+from methods.layers.projection import p_perp
 from methods.layers.spectral import Stft, power
 from methods.permutations import best_permutation, pairwise_squared_error
 
@@ -71,7 +72,7 @@ class SpectrumNetwork(_SpectralNetwork):
 class MaskNetwork(_SpectralNetwork):
     """An estimate of μ_t that a small U-Net learns in minutes; not a published design.
 
-    For each source and bin, the U-Net predicts a Gaussian belief about QS: its mean as a complex
+    For each source and bin, the U-Net predicts a Gaussian belief about P⊥S: its mean as a complex
     mask on the mixture Y, and its log variance relative to |Y / K|². A Wiener gain then weighs
     that belief against the state, so neither noise nor phase has to pass through the U-Net.
     Beliefs may come in any order: each goes to the source of the state that it matches best.
@@ -86,7 +87,7 @@ class MaskNetwork(_SpectralNetwork):
         _, sources, length = x.shape
         decay = self.sde.decay(t)[:, 1, None, None, None]
         noise = self.sde.variance(t)[:, 1, None, None, None]
-        state, y = self.analyze(differences(x)), self.analyze(mixture[:, None])
+        state, y = self.analyze(p_perp(x)), self.analyze(mixture[:, None])
 
         # In training, the loudest bins of the state give the answer away even near t = 1. In
         # sampling they do not, so the state fades out there and the U-Net must use the mixture.
@@ -103,7 +104,7 @@ class MaskNetwork(_SpectralNetwork):
         snr = (decay * y.abs() / sources) ** 2 / (noise * self.window_energy)
         gain = torch.sigmoid(log_variance + torch.log(snr + 1e-8))
         estimate = self.stft.inverse(belief + gain * (state - belief), length)
-        return mixture[:, None] / sources + differences(estimate)
+        return mixture[:, None] / sources + p_perp(estimate)
 
 
 def _closest_order(state: Tensor, belief: Tensor) -> Tensor:

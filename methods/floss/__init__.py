@@ -1,1 +1,9 @@
-"""FLOSS: source separation by permutation-equivariant flow matching."""
+"""FLOSS. Sections and equations are those of "Source Separation by Flow Matching".
+
+flow        the path from x₀ to x₁            Sec. II-C and III-A
+objective   the PET loss and its variants     Sec. III-B
+network     v, built from `blocks`            Sec. III-C
+noise       the covariance of Z               Sec. III-D
+solvers     the Euler sampler                 Sec. IV-D
+aids        not in the paper: what lets a small network learn on speech
+"""

@@ -1,8 +1,8 @@
-"""The transformer blocks of FLOSS, on features `(B, S, N, T, D)`.
+"""The transformer blocks of FLOSS (Sec. III-C), on features `(B, S, N, T, D)`.
 
 The axes are batch, stream (K sources and the mixture), band, frame and feature. Convolutions
 see one stream at a time, and attention gets no position along S, so a block commutes with any
-permutation of the streams.
+permutation of the streams, which is eq. (20).
 """
 
 import math

@@ -3,16 +3,15 @@
 from collections import deque
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor, nn
 
 from methods.base import Method
-from methods.floss import flow, objective
+from methods.floss import aids, flow, objective, solvers
 from methods.floss.network import FlossNetwork
 from methods.floss.noise import active_power, energy_envelope
 from methods.floss.settings import FlossSettings
 from methods.layers.band_transformer import BAND_TRANSFORMER_SCALES
-from methods.permutations import negative_si_sdr_pit
+from methods.layers.projection import consistent_with
 from methods.randomness import Randomness
 from methods.settings import Variant
 
@@ -70,55 +69,41 @@ class Floss(Method[FlossSettings]):
         self.network = FlossNetwork(settings, sample_rate, num_sources)
 
     def loss(self, mixture: Tensor, sources: Tensor, random: Randomness) -> Tensor:
-        settings = self.settings
-        mean_source = mixture / self.num_sources
-        start = self.draw_start(mean_source, random)
-        end = flow.consistent_with(mean_source, sources)
-        time = objective.draw_times(settings.time_law, settings.zero_time_probability, random)
+        settings, mean_source = self.settings, mixture / self.num_sources
+        v = self.velocity(mean_source)
+        x0 = self.draw_start(mean_source, random)
+        x1 = consistent_with(mean_source, sources)  # S, with a share of any noise in the mixture
+        t = objective.draw_times(settings.time_law, settings.zero_time_probability, random)
 
-        if settings.loss == "si_sdr":
-            return negative_si_sdr_pit(start + self.network(time, start, mean_source), end)
-        if settings.permutation == "pit" and settings.zero_time_probability == 1:
-            # At t = 0 the input does not depend on the order, so one call serves both ends.
-            velocity = self.network(time, start, mean_source)
-            end = objective.nearest_order(start + velocity.detach(), end)
-        else:
-            start, end = self._couple(start, end, mean_source)
-            velocity = self.network(time, flow.interpolate(start, end, time), mean_source)
-        return objective.velocity_loss(settings.loss, velocity, end - start)
+        if settings.is_one_step:
+            return aids.warm_start_loss(v, x0, x1, settings.loss)
+        if settings.permutation == "ot":
+            x0 = flow.start(mean_source, x0[objective.transport_partners(x0, x1, settings.ot_beta)])
+        return objective.pet_loss(v, x0, x1, t, settings.loss, settings.permutation)
 
     def separate(self, mixture: Tensor, nfe: int, random: Randomness) -> Tensor:
         return deque(self.trajectory(mixture, nfe, random), maxlen=1)[0]
 
-    def blocks(self) -> list[nn.Module]:
-        net = self.network
-        return [net.split, net.input_norm, *net.layers, net.output_norm, net.unsplit, net.mask]
-
     def trajectory(self, mixture: Tensor, nfe: int, random: Randomness) -> Iterator[Tensor]:
         """The estimates `(B, K, L)` after each of `nfe` Euler steps."""
         mean_source = mixture / self.num_sources
-        return flow.euler(
-            lambda time, state: self.network(time, state, mean_source),
-            self.draw_start(mean_source, random),
-            flow.step_sizes(self.settings.schedule, nfe),
-        )
+        x0 = self.draw_start(mean_source, random)
+        sizes = solvers.step_sizes(self.settings.schedule, nfe)
+        return solvers.euler(self.velocity(mean_source), x0, sizes)
+
+    def velocity(self, mean_source: Tensor) -> flow.Velocity:
+        """v(·, ·, s̄), for s̄ = y / K `(B, L)`."""
+        return lambda t, x: self.network(t, x, mean_source)
 
     def draw_start(self, mean_source: Tensor, random: Randomness) -> Tensor:
-        """x₀ = S̄ + P⊥Z `(B, K, L)`, with Z shaped after s̄ `(B, L)`."""
+        """x₀ `(B, K, L)`, with Z = Z̃·T(s̄) for T_env or T_pwr of Sec. III-D."""
         window = round(self.settings.envelope_seconds * self.sample_rate)
         variance = energy_envelope(mean_source, window)
         if self.settings.noise == "active_power":
             variance = active_power(variance, self.settings.active_threshold_db)
-        noise = random.normal(self.num_sources, mean_source.shape[-1]) * variance.sqrt()[:, None]
-        return flow.consistent_with(mean_source, noise)
+        z = random.normal(self.num_sources, mean_source.shape[-1]) * variance.sqrt()[:, None]
+        return flow.start(mean_source, z)
 
-    @torch.no_grad()
-    def _couple(self, start: Tensor, end: Tensor, mean_source: Tensor) -> tuple[Tensor, Tensor]:
-        """Choose the start of each path and the order of the sources at its end."""
-        if self.settings.permutation == "ot":
-            partners = objective.transport_partners(start, end, self.settings.ot_beta)
-            start = flow.consistent_with(mean_source, start[partners])
-        anchor = start
-        if self.settings.permutation == "pit":
-            anchor = start + self.network(start.new_zeros(len(start)), start, mean_source)
-        return start, objective.nearest_order(anchor, end)
+    def blocks(self) -> list[nn.Module]:
+        net = self.network
+        return [net.split, net.input_norm, *net.layers, net.output_norm, net.unsplit, net.mask]

@@ -1,8 +1,9 @@
-"""The permutation-equivariant velocity network."""
+"""The permutation-equivariant velocity network (Sec. III-C). Our aids are marked as such."""
 
 import torch
 from torch import Tensor, nn
 
+from methods.floss.aids import noise_cancelling_gain, nyquist_ranks
 from methods.floss.blocks import (
     BandSourceJointAttention,
     ConditionedNorm,
@@ -10,28 +11,18 @@ from methods.floss.blocks import (
     TimeEmbedding,
     TimeSourceParallelAttention,
 )
-from methods.floss.flow import project
 from methods.floss.settings import FlossSettings
 from methods.layers.bands import BandSplit, BandUnsplit, mel_bands
 from methods.layers.convolution import ConvSwiGlu
 from methods.layers.level import rms
 from methods.layers.norms import GlobalNorm
 from methods.layers.planes import power, product, to_complex, to_planes, widened
+from methods.layers.projection import p_perp
 from methods.layers.spectral import Stft
 
 
-def nyquist_ranks(streams: Tensor) -> Tensor:
-    """Rank the streams `(B, K, L)` by the alternating-sign sum of their samples.
-
-    Speech has almost no energy at the Nyquist frequency, so the noise decides the ranks and they
-    hold along the path. The ranks move with their streams, which keeps the network equivariant.
-    """
-    component = streams[..., ::2].sum(-1) - streams[..., 1::2].sum(-1)
-    return (component[:, :, None] > component[:, None]).sum(-1)
-
-
 class HybridMask(nn.Module):
-    """Combine a mapping with masked copies of each source stream and of the mixture."""
+    """The hybrid mask module: a mapping, plus masked copies of P⊥x and of s̄."""
 
     def __init__(self, settings: FlossSettings) -> None:
         super().__init__()
@@ -44,7 +35,7 @@ class HybridMask(nn.Module):
         if self.compressed:
             spectra = power(spectra, self.compression)
         sources, mixture = spectra[:, :-1], spectra[:, -1:]
-        if self.cancel_noise:
+        if self.cancel_noise:  # an aid
             sources = sources * time[:, None, None, None, None]
         masked = product(input_mask, sources) + product(mixture_mask, mixture)
         if self.compressed:
@@ -53,7 +44,7 @@ class HybridMask(nn.Module):
 
 
 class FlossNetwork(nn.Module):
-    """v(t, x, s̄) = P⊥ṽ(t, P⊥x, s̄), computed at the level where s̄ has unit RMS."""
+    """Eq. (14): v(t, x, s̄) = P⊥ṽ(t, P⊥x, s̄), computed at the level where s̄ has unit RMS."""
 
     def __init__(self, settings: FlossSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__()
@@ -85,7 +76,7 @@ class FlossNetwork(nn.Module):
     def forward(self, time: Tensor, state: Tensor, mean_source: Tensor) -> Tensor:
         """The velocity `(B, K, L)` at times `(B,)` and states `(B, K, L)`, given s̄ `(B, L)`."""
         level = rms(mean_source)[:, None]
-        deviation = project(state)
+        deviation = p_perp(state)
         spectra = to_planes(self.stft(torch.cat([deviation, mean_source[:, None]], 1) / level))
 
         features = self._encode(spectra, deviation)
@@ -95,20 +86,18 @@ class FlossNetwork(nn.Module):
         heads = self.unsplit(self.output_norm(features[:, :-1], condition))
 
         spectrum = to_complex(self.mask(heads, spectra, time))
-        velocity = project(self.stft.inverse(spectrum, state.shape[-1])) * level
-        if self.settings.cancel_noise:
-            # The best linear velocity if sources and noise were white and equally strong.
-            gain = (2 * time - 1) / ((1 - time) ** 2 + time**2)
-            velocity = velocity + gain[:, None, None] * deviation
+        velocity = p_perp(self.stft.inverse(spectrum, state.shape[-1])) * level
+        if self.settings.cancel_noise:  # an aid
+            velocity = velocity + noise_cancelling_gain(time) * deviation
         return velocity
 
     def _encode(self, spectra: Tensor, deviation: Tensor) -> Tensor:
         """Planes `(B, K + 1, T, 2, F)`, the mixture's last, to features `(B, K + 1, N, T, D)`."""
         features = self.input_norm(self.split(spectra))
         sources, mixture = features[:, :-1], features[:, -1:]
-        if self.injection is not None:
+        if self.injection is not None:  # an aid
             sources = sources + self.injection(mixture)
-        if self.rank_tags is not None:
+        if self.rank_tags is not None:  # an aid
             tags = self.rank_tags(nyquist_ranks(deviation))
             sources = sources + tags[:, :, None, None].to(features.dtype)
         return torch.cat([sources, mixture + self.mixture_marker.to(features.dtype)], 1)

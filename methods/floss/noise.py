@@ -1,4 +1,4 @@
-"""Noise shaping: the standard deviation of Z, read from the mixture."""
+"""Noise shaping (Sec. III-D): the variance of Z, read from the mixture."""
 
 import torch
 from scipy.fft import next_fast_len
@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def energy_envelope(signal: Tensor, window_length: int) -> Tensor:
-    """e: the local mean of the squared signal `(B, L)` under a centred Hamming window."""
+    """e(s̄): the local mean of the squared signal `(B, L)` under a centred Hamming window."""
     half, length = window_length // 2, signal.shape[-1]
     window = torch.hamming_window(2 * half + 1, False, device=signal.device, dtype=signal.dtype)
     size = next_fast_len(length + 2 * half, real=True)
@@ -16,6 +16,6 @@ def energy_envelope(signal: Tensor, window_length: int) -> Tensor:
 
 
 def active_power(envelope: Tensor, threshold_db: float) -> Tensor:
-    """σ_act² `(B, 1)`: the envelope's mean where it is within `threshold_db` of its peak."""
+    """σ_act(s̄)² `(B, 1)`: the envelope's mean where it is within `threshold_db` of its peak."""
     active = envelope >= envelope.amax(-1, keepdim=True) * 10 ** (threshold_db / 10)
     return (envelope * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True)

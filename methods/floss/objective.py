@@ -1,9 +1,10 @@
-"""The parts of the training objective: the law for t, the couplings and the three losses."""
+"""Permutation equivariant training, PET (Sec. III-B), with the choices that Table 1 varies."""
 
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from methods.floss.flow import Velocity, interpolate
 from methods.permutations import best_permutation, pairwise_squared_error, reorder
 from methods.randomness import Randomness
 
@@ -12,44 +13,57 @@ LOG_SNR_RANGE_DB = (-80.0, 100.0)
 _EPS = 1e-12
 
 
-def draw_times(law: str, zero_probability: float, random: Randomness) -> Tensor:
-    """A time `(B,)` per example: 0 with `zero_probability`, and otherwise drawn from `law`.
-
-    The law is uniform in t, or uniform in the log-SNR r = 20·log₁₀(t / (1 − t)).
-    """
-    coin, time = random.uniform(2).unbind(-1)
-    if law == "log_snr":
-        low, high = LOG_SNR_RANGE_DB
-        time = 1 / (1 + 10 ** (-(low + (high - low) * time) / 20))
-    return torch.where(coin < zero_probability, 0.0, time)
+def pet_loss(v: Velocity, x0: Tensor, x1: Tensor, t: Tensor, kind: str, permutation: str) -> Tensor:
+    """Eq. (17), for one draw `(B,)` of t from λ_t. With the Euclidean permutation, eq. (15)."""
+    x1 = pit_order(v, x0, x1) if permutation == "pit" else nearest_order(x0, x1)
+    return sample_loss(kind, v(t, interpolate(x0, x1, t)), x1 - x0)
 
 
-def nearest_order(anchor: Tensor, sources: Tensor) -> Tensor:
-    """The sources `(B, K, L)` in the order π that minimises ‖anchor − π·sources‖.
-
-    The anchor x₀ gives the Euclidean permutation. The anchor x₀ + v(0, x₀) gives that of PIT,
-    since the loss at t = 0 is ‖v − (πx₁ − x₀)‖².
-    """
-    return reorder(sources, best_permutation(pairwise_squared_error(anchor, sources))[1])
-
-
-def transport_partners(start: Tensor, end: Tensor, beta: float) -> Tensor:
-    """Conditional optimal transport within a batch: the index `(B,)` of each end's start.
-
-    The cost of a pair is min_π ‖x₀ⁱ − πx₁ʲ‖² + β‖s̄ⁱ − s̄ʲ‖².
-    """
-    batch, sources = end.shape[:2]
-    distances = torch.cdist(end.flatten(0, 1), start.flatten(0, 1)).square()
-    distances = distances.view(batch, sources, batch, sources).transpose(1, 2)
-    conditions = torch.cdist(end.mean(1), start.mean(1)).square()
-    cost = sources * best_permutation(distances)[0] + beta * conditions
-    return torch.as_tensor(linear_sum_assignment(cost.cpu().numpy())[1], device=end.device)
-
-
-def velocity_loss(kind: str, velocity: Tensor, target: Tensor) -> Tensor:
-    """The loss `(B,)`: the mean squared error, that over the target's power, or that in dB."""
+def sample_loss(kind: str, velocity: Tensor, target: Tensor) -> Tensor:
+    """The loss `(B,)` for the target πx₁ − x₀: `raw`, `normalized` or `db`."""
+    # Eq. (16), as a mean over the samples.
     error = (velocity - target).square().mean((1, 2))
     if kind == "raw":
         return error
+    # Eq. (18). The paper divides by ‖x₁ − x₀‖², which depends on the order that the sources
+    # happen to be given in. This divides by the permuted target, which does not.
     normalized = (error + _EPS) / (target.square().mean((1, 2)) + _EPS)
+    # Eq. (19).
     return normalized if kind == "normalized" else 10 * torch.log10(normalized)
+
+
+@torch.no_grad()
+def pit_order(v: Velocity, x0: Tensor, x1: Tensor) -> Tensor:
+    """π^PIT·x₁. At t = 0, eq. (16) is ‖(x₀ + v(0, x₀)) − πx₁‖², and v does not depend on π."""
+    return nearest_order(x0 + v(x0.new_zeros(len(x0)), x0), x1)
+
+
+def nearest_order(anchor: Tensor, x1: Tensor) -> Tensor:
+    """πx₁ for the π that minimises ‖anchor − πx₁‖. With x₀ as the anchor, that is π^EUC."""
+    return reorder(x1, best_permutation(pairwise_squared_error(anchor, x1))[1])
+
+
+def draw_times(law: str, zero_probability: float, random: Randomness) -> Tensor:
+    """Times `(B,)` with the density λ_t: δ_t with `zero_probability`, and otherwise `law`.
+
+    The law is uniform in t, or uniform in the log-SNR r = 20·log₁₀(t / (1 − t)), which is
+    λ_t = C / (t(1 − t)).
+    """
+    coin, t = random.uniform(2).unbind(-1)
+    if law == "log_snr":
+        low, high = LOG_SNR_RANGE_DB
+        t = 1 / (1 + 10 ** (-(low + (high - low) * t) / 20))
+    return torch.where(coin < zero_probability, 0.0, t)
+
+
+def transport_partners(x0: Tensor, x1: Tensor, beta: float) -> Tensor:
+    """The conditional optimal transport before eq. (15): the index `(B,)` of each x₁'s x₀.
+
+    The cost of a pair is C_ij = min_π ‖x₀ⁱ − πx₁ʲ‖² + β‖s̄ⁱ − s̄ʲ‖².
+    """
+    batch, sources = x1.shape[:2]
+    distances = torch.cdist(x1.flatten(0, 1), x0.flatten(0, 1)).square()
+    distances = distances.view(batch, sources, batch, sources).transpose(1, 2)
+    conditions = torch.cdist(x1.mean(1), x0.mean(1)).square()
+    cost = sources * best_permutation(distances)[0] + beta * conditions
+    return torch.as_tensor(linear_sum_assignment(cost.cpu().numpy())[1], device=x1.device)

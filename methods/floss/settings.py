@@ -59,6 +59,13 @@ class FlossSettings(BandTransformerSettings):
             raise ValueError("the si_sdr loss is for t = 0 alone: zero_time_probability must be 1")
         return self
 
+    @property
+    def is_one_step(self) -> bool:
+        """Whether it trains at t = 0 alone in the best order, as a warm start does."""
+        return self.zero_time_probability == 1 and (
+            self.permutation == "pit" or self.loss == "si_sdr"
+        )
+
     def for_warm_start(self) -> Self:
         """Train at t = 0 only. Variants that differ only in their law for t then coincide.
 

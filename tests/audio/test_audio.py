@@ -203,3 +203,13 @@ def test_find_audio_skips_strays_and_survives_a_loop_of_links(tmp_path):
         (tmp_path / name).touch()
     (tmp_path / "a" / "loop").symlink_to(tmp_path)
     assert find_audio(tmp_path) == [tmp_path / name for name in wanted]
+
+
+@pytest.mark.parametrize("subtype", ["G721_32", "GSM610"])
+def test_a_telephone_codec_is_decoded_by_libsndfile(tmp_path, voice, subtype):
+    path = tmp_path / "call.wav"
+    soundfile.write(path, voice(0, 1, 8000), 8000, subtype)
+    with soundfile.SoundFile(path) as file:
+        expected = file.read(file.frames, "float32")
+    np.testing.assert_array_equal(read_audio(path)[0], expected)
+    np.testing.assert_array_equal(read_audio(path, start=999, frames=9)[0], expected[999:1008])

@@ -8,6 +8,7 @@ import soundfile
 
 from benchmarks.data import DataSettings, open_corpus
 from benchmarks.data.corpora import DEMO
+from benchmarks.data.speakers import librivox_readers
 from methods.errors import InputError
 
 SHORT = DataSettings(sample_rate=8000, train_seconds=0.5, test_seconds=0.5)
@@ -96,12 +97,65 @@ def test_splits_must_not_share_a_speaker(tmp_path, write_speakers):
         open_corpus(tmp_path, SHORT)
 
 
-def test_a_truncated_training_file_is_found_before_the_first_example(tmp_path, write_speakers):
+def test_one_damaged_training_file_is_skipped_but_not_many(tmp_path, write_speakers, caplog):
+    def cut(name):
+        path = tmp_path / name
+        path.write_bytes(path.read_bytes()[:-500])
+        return open_corpus(tmp_path, SHORT)
+
     write_speakers(tmp_path / "train", [1, 2])
-    path = tmp_path / "train/2/7/2-7-0001.flac"
-    path.write_bytes(path.read_bytes()[:-500])
-    with pytest.raises(InputError, match=r"2-7-0001\.flac: truncated"):
-        open_corpus(tmp_path, SHORT).training_stream(0)
+    write_speakers(tmp_path / "test", [3, 4])
+    assert cut("train/2/7/2-7-0001.flac").training_stream(0)[0].sources.shape == (2, 4000)
+    assert "2-7-0001.flac: truncated" in caplog.text
+    with pytest.raises(InputError, match="2 in 4: too many to skip"):
+        cut("train/1/7/1-7-0001.flac").training_stream(0)
+    with pytest.raises(InputError, match=r"3-7-0001\.flac: truncated"):
+        cut("test/3/7/3-7-0001.flac").test_set()
+
+
+def test_wsj0s_folders_are_splits(tmp_path, write_speakers, speakers_of):
+    for folder, speakers in {"si_tr_s": [1, 2], "si_dt_05": [3, 4], "si_et_05": [5, 6]}.items():
+        write_speakers(tmp_path / folder, speakers)
+    corpus = open_corpus(tmp_path, SHORT)
+    examples = corpus.training_stream(0)[0], corpus.dev_set()[0], corpus.test_set()[0]
+    assert [sorted(speakers_of(example)) for example in examples] == [[1, 2], [3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("folders", "cause"),
+    [
+        ("tr cv tt", "cv/ looks like a split"),
+        ("clean noisy", "clean/ looks like sources"),
+        ("sd_tr_s/a sd_et_05/b", "sd_et_05/ looks like a split"),
+        ("DR1/a DR2/b", "DR1/ looks like a group of speakers"),
+        ("mix_both alice bob", "has mix_both/ but no s1/"),
+        ("s1_anechoic s2_anechoic", "s1_anechoic/ looks like sources"),
+        ("source1 source2", "has no mixtures"),
+    ],
+)
+def test_what_is_no_speaker_is_not_taken_for_one(tmp_path, write_tone, folders, cause):
+    for folder in folders.split():
+        write_tone(tmp_path / folder / "x.wav")
+    with pytest.raises(InputError, match=cause):
+        open_corpus(tmp_path, SHORT).test_set()
+
+
+def test_a_guess_is_stated_and_noise_is_left_out(tmp_path, write_speakers, write_tone):
+    write_speakers(tmp_path, [1, 2])
+    write_tone(tmp_path / "noise/rain.wav")
+    test_set = open_corpus(tmp_path, SHORT).test_set()
+    assert test_set.speakers == {"librivox:1", "librivox:2"}
+    assert test_set.notes == [
+        "noise/ is no speaker, and was left out",
+        "the 2 subfolders were taken for speakers, and 2 of them for the test",
+    ]
+
+
+def test_a_librivox_reader_is_known_in_every_corpus():
+    files = ["a/19-198-0001.flac", "s1/26-495-0000_8-1-0012.wav", "84_121123_000007_000001.wav"]
+    assert librivox_readers([*files, "2024-01-15.wav"]) == {
+        f"librivox:{n}" for n in (19, 26, 8, 84)
+    }
 
 
 def test_what_is_no_corpus_is_named(librispeech, tmp_path):

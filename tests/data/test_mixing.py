@@ -97,7 +97,7 @@ def test_a_corpus_of_silence_is_an_error(tmp_path, write_speakers):
 )
 def test_groups_use_as_many_utterances_as_possible_once_each(counts, size, wanted):
     pool = [
-        Utterance(Path(), f"{speaker}-{number}", 1, 1, speaker)
+        Utterance(Path(), f"{speaker}-{number}", 1, 1, 1, None, speaker)
         for speaker, count in enumerate(counts)
         for number in range(count)
     ]

@@ -55,7 +55,7 @@ def test_generated_sets_train_and_test(tmp_path, write_set, speakers_of, root, s
 
 def test_the_number_of_sources_comes_from_the_folders(tmp_path, write_set):
     write_set(tmp_path, num_sources=3)
-    assert open_premixed(tmp_path, 16000)[1].sources.shape == (3, 16000)
+    assert open_premixed(tmp_path)[1].sources.shape == (3, 8000)
     with pytest.raises(InputError, match=r"3 sources, but data\.num_sources is 2"):
         open_corpus(tmp_path, SHORT).test_set()
 
@@ -63,10 +63,10 @@ def test_the_number_of_sources_comes_from_the_folders(tmp_path, write_set):
 @pytest.mark.parametrize(
     ("removed", "cause"),
     [
-        ("s2/b.flac", "s2: lacks 1 of 2 files, such as 'b'"),
-        ("mix/a.wav", "mix: lacks 1 of 2 files, such as 'a'"),
-        ("s1", "no folder s1/"),
-        ("mix", "no folder mix/"),
+        ("s2/b.flac", "s2/ lacks 1 of 2 files, such as 'b'"),
+        ("mix/a.wav", "mix/ lacks 1 of 2 files, such as 'a'"),
+        ("s1", "but no s1/"),
+        ("mix", "has no mixtures"),
     ],
 )
 def test_a_half_generated_set_is_named(tmp_path, write_set, removed, cause):
@@ -153,16 +153,15 @@ def test_an_export_is_the_same_set_wherever_it_goes(exported, tmp_path):
             np.testing.assert_array_equal(ours.mixture, theirs.mixture)
 
 
-@pytest.mark.parametrize("change", ["edit", "remove", "resample"])
+@pytest.mark.parametrize("change", ["edit", "remove"])
 def test_a_changed_export_is_another_set(librispeech, exported, caplog, change):
     original, folder = exported
-    rate = 16000 if change == "resample" else 8000
     if change == "edit":
         write_audio(folder / "s2/mix0001.wav", original[1].sources[1] / 2, 8000)
     for path in folder.glob("*/mix0001.wav") if change == "remove" else []:
         path.unlink()
-    record = open_premixed(folder, rate).record
-    ours = open_corpus(librispeech, SHORT.model_copy(update={"sample_rate": rate})).test_set()
+    record = open_premixed(folder).record
+    ours = open_corpus(librispeech, SHORT).test_set()
     assert record.name == "out"
     assert record.digest != ours.first(3).record.digest
     assert "no longer the set 'librispeech-first3'" in caplog.text

@@ -1,7 +1,12 @@
 """`score` and `import_scores`, as their users call them."""
 
+import itertools
 import logging
+import os
+import re
 import shutil
+import struct
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +15,7 @@ import soundfile
 
 from benchmarks import cli
 from benchmarks.audio import resample, write_audio
-from benchmarks.evaluation import Estimate, evaluate, import_scores, score
+from benchmarks.evaluation import Estimate, Trial, evaluate, import_scores, score
 from benchmarks.metrics.floors import filled_scores
 from benchmarks.storage.runs import load_run
 from methods.errors import InputError
@@ -48,7 +53,7 @@ def test_score_takes_any_format_and_rate_and_reports_trimming(folders, capsys):
     assert (run.record.system.kind, run.record.system.label) == ("external", "../My Net v2")
     assert run.scores["si_sdri"].tolist() == pytest.approx([20] * 6, abs=0.5)
     printed = capsys.readouterr().out
-    assert "up to 160 samples and were trimmed (1 of 3 mixtures)" in printed
+    assert "by 160 samples and were trimmed (1 of 3 mixtures)" in printed
     assert "resampled from 48000 Hz" in printed
 
 
@@ -60,13 +65,92 @@ def test_a_changed_file_is_scored_again_and_nan_is_a_failure(folders):
 
 
 @pytest.mark.parametrize(
+    "pattern",
+    [
+        "{name}_est{k}.wav",  # asteroid's `separate`
+        "{name}/s{zero_based}_estimate.wav",  # asteroid's recipes
+        "item{name}_source{k}hat.wav",  # SpeechBrain
+        "wavs/{k}/{name}.wav",  # ESPnet
+        "day1/{name}_s{k}.wav",  # our own `separate`
+        "{name}/s{k}.wav",
+    ],
+)
+def test_estimates_are_found_as_each_toolkit_writes_them(folders, test_set, pattern):
+    for name, k in itertools.product(test_set.names, (1, 2)):
+        path = Path("theirs", pattern.format(name=name, k=k, zero_based=k - 1))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(f"mine/s{k}/{name}.wav", path)
+        if (beside := re.sub("hat|_estimate", "", str(path))) != str(path):
+            shutil.copy(f"toy/s{k}/{name}.wav", beside)  # these toolkits save the references too
+    run = score("toy", "theirs", metrics=["si_sdri"])
+    assert run.scores["si_sdri"].tolist() == pytest.approx([20] * 6, abs=0.5)
+    assert run.record.notes == []
+
+
+def test_asteroids_estimates_may_lie_beside_their_mixtures(folders, test_set):
+    for name, k in itertools.product(test_set.names, (1, 2)):
+        shutil.copy(f"mine/s{k}/{name}.wav", f"toy/mix/{name}_est{k}.wav")
+    run = score("toy", "toy/mix", metrics=["si_sdri"])
+    assert run.scores["si_sdri"].tolist() == pytest.approx([20] * 6, abs=0.5)
+
+
+def test_two_folders_of_one_name_keep_a_run_each(folders):
+    for parent in "ab":
+        shutil.copytree("mine", f"{parent}/out")
+    shutil.copy("toy/mix/NA.wav", "b/out/s1/NA.wav")
+    runs = [score("toy", f"{parent}/out", metrics=["si_sdri"]) for parent in "abab"]
+    assert [run.folder.name for run in runs] == ["out", "out-b", "out", "out-b"]
+    assert runs[0].record == runs[2].record != runs[1].record
+
+
+def test_channels_are_averaged_with_a_warning_or_picked(folders, test_set):
+    for path in Path("mine").rglob("*.wav"):
+        channels = [soundfile.read(file)[0] for file in (path, Path("toy/mix", path.name))]
+        soundfile.write(path, np.stack(channels, 1), 16_000, "FLOAT")
+    both, first = (score("toy", "mine", channel=c, metrics=["si_sdri"]) for c in (None, 0))
+    assert "2 channels of the estimates were averaged" in both.record.warnings[0]
+    assert (first.record.warnings, first.folder.name) == ([], "mine-channel0")
+    assert both.scores["si_sdri"].mean() < 6 < 19.5 < first.scores["si_sdri"].mean()
+    with pytest.raises(InputError, match="has channels 0 to 1, not 2"):
+        score("toy", "mine", channel=2)
+
+
+def test_one_file_for_two_mixtures_is_suspect(folders):
+    shutil.copy("mine/s1/NA.wav", "mine/s1/001.wav")
+    warnings = score("toy", "mine", metrics=["si_sdri"]).record.warnings
+    assert any("duplicate of another mixture's (2 of 3" in warning for warning in warnings)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_names_need_not_be_utf_8(folders, capsys):
+    odd = os.fsdecode(b"caf\xe9")
+    for path in [*Path().glob("*/*/NA.wav"), Path("mine"), Path("toy")]:
+        path.rename(path.with_stem(odd + "2" * (path.name == "mine")))
+    assert score_command("--references", odd, "--estimates", f"{odd}2", "--out", f"r/{odd}") == 0
+    run = load_run(f"r/{odd}")
+    assert (run.record.system.label, run.scores["mixture"].max()) == ("caf%E92", "caf%E9")
+    assert cli.main(["--results", "r"], command="report") == 0
+
+
+def ten_hours(path):
+    """A sparse file, which takes no room."""
+    size = 36_000 * 16_000 * 2
+    form = struct.pack("<IHHIIHH", 16, 1, 1, 16_000, 32_000, 2, 16)
+    with path.open("wb") as file:
+        file.write(b"RIFF" + struct.pack("<I", size + 36) + b"WAVEfmt " + form)
+        file.write(b"data" + struct.pack("<I", size))
+        file.truncate(size + 44)
+
+
+@pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda path: path.unlink(), "s2: has no audio file for NA"),
+        (lambda path: path.unlink(), "s2/ has no audio file for NA"),
         (lambda path: write_audio(path, np.ones(8000), 16_000), "NA.wav (0.50 s, not 1.00 s)"),
+        (ten_hours, "NA.wav (36000.00 s, not 1.00 s)"),
         (lambda path: path.write_text("not audio"), "NA.wav"),
-        (lambda path: shutil.copy(path, path.with_suffix(".flac")), "estimates of one mixture"),
-        (lambda path: shutil.rmtree(path.parent), "needs the folders s1/, s2/, but has s1/"),
+        (lambda path: shutil.copy(path, path.with_suffix(".flac")), "has the same name as"),
+        (lambda path: shutil.rmtree(path.parent), "needs 2 sources, but has s1/"),
         (lambda path: Path("mine/s3").mkdir(), "but has s1/, s2/, s3/"),
     ],
 )
@@ -82,7 +166,7 @@ POLQA = 'mixture,source,polqa\nNA,2,4\nNA,1,3\n001,1,1.5\n001,2,2\n"a,b",1,4.5\n
 
 @pytest.fixture
 def run(system, test_set, leaky, tmp_path):
-    return evaluate(system, test_set, leaky, tmp_path / "run", metrics=["si_sdr"])
+    return evaluate(Trial(system, test_set, leaky), tmp_path / "run", metrics=["si_sdr"])
 
 
 @pytest.fixture
@@ -93,7 +177,7 @@ def csv(tmp_path):
 
 def test_polqa_is_imported_and_kept(run, csv, system, test_set, leaky):
     assert cli.main(["--run", str(run.folder), "--csv", str(csv)], command="import_scores") == 0
-    run = evaluate(system, test_set, leaky, run.folder, metrics=["si_sdri"])
+    run = evaluate(Trial(system, test_set, leaky), run.folder, metrics=["si_sdri"])
     assert run.record.metrics == ["si_sdr", "si_sdri", "polqa"]
     assert "POLQA was imported" in run.record.notes[0]
     assert np.isnan(run.scores["polqa"][5])
@@ -113,7 +197,7 @@ def test_polqa_is_replaced_only_on_request(run, csv):
 
 def test_a_silent_reference_excuses_an_empty_polqa_cell(system, make_set, voice, csv, tmp_path):
     test_set = make_set({"a": [voice(0), 0 * voice(1)]})
-    evaluate(system, test_set, lambda x: Estimate(x.sources), tmp_path, metrics=["si_sdr"])
+    evaluate(Trial(system, test_set, lambda x: Estimate(x.sources)), tmp_path, metrics=["si_sdr"])
     csv.write_text("mixture,source,polqa\na,1,3\na,2,\n")
     assert filled_scores(import_scores(tmp_path, csv))["polqa"].mean() == 3
 

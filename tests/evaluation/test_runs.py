@@ -5,7 +5,6 @@ import pickle
 import signal
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +12,31 @@ import pytest
 
 from benchmarks import evaluation
 from benchmarks.audio import read_audio
-from benchmarks.evaluation import Estimate, evaluator, is_current
+from benchmarks.evaluation import Estimate, Trial, import_scores, reuse
+from benchmarks.evaluation.places import folder_for
 from benchmarks.storage.files import locked
 from benchmarks.storage.runs import find_runs, load_run, study_name
 from methods.errors import InputError
 
-evaluate = partial(evaluation.evaluate, metrics=["si_sdr"])
+
+def evaluate(system, test_set, estimate, out, metrics=("si_sdr",), **options):
+    return evaluation.evaluate(Trial(system, test_set, estimate), out, metrics=metrics, **options)
 
 
 def forbidden(example):
     raise RuntimeError("asked to separate")
+
+
+def only_first(estimate):
+    """A separator that must be asked for no other mixture than the probe."""
+    return lambda example: (estimate if example.name == "001" else forbidden)(example)
+
+
+def with_leak(leaks):
+    def estimate(example):
+        return Estimate(example.sources + leaks.get(example.name, 0.1) * example.sources[::-1])
+
+    return estimate
 
 
 def contents(folder):
@@ -42,15 +56,73 @@ def test_the_files_of_a_run(system, test_set, leaky, tmp_path):
     assert (run.record.nfe, run.record.separation_seconds, run.record.device) == (5, 1.5, "cpu")
 
 
-def test_a_current_run_is_returned_untouched(system, test_set, leaky, tmp_path):
-    assert not is_current(system, test_set, tmp_path, ["si_sdr"])
+def test_a_current_run_is_returned_untouched(system, test_set, leaky, tmp_path, caplog):
     evaluate(system, test_set, leaky, tmp_path, metrics=["si_sdr", "si_sdri"])
     before = contents(tmp_path)
-
-    assert is_current(system, test_set, tmp_path, ["si_sdr"])
-    assert not is_current(system, test_set, tmp_path)
-    assert evaluate(system, test_set, forbidden, tmp_path).record.metrics == ["si_sdr", "si_sdri"]
+    with caplog.at_level("INFO", "benchmarks"):
+        run = evaluate(system, test_set, only_first(leaky), tmp_path)
+    assert run.record.metrics == ["si_sdr", "si_sdri"]
     assert contents(tmp_path) == before
+    assert "its scores are reused" in caplog.text
+
+
+def test_a_label_or_a_new_setting_at_its_default_decides_nothing(system, test_set, leaky, tmp_path):
+    evaluate(system, test_set, leaky, tmp_path)
+    newer = system.model_copy(update={"label": "Sieve", "settings": system.settings | {"new": 0}})
+    evaluate(newer, test_set, only_first(leaky), tmp_path)
+    assert load_run(tmp_path).record.system.label == "Sieve"
+
+
+def test_force_scores_again_and_keeps_an_import(system, test_set, leaky, tmp_path):
+    scores = evaluate(system, test_set, leaky, tmp_path, metrics=["si_sdri"]).scores
+    scores.assign(polqa=3).to_csv("polqa.csv")
+    import_scores(tmp_path, "polqa.csv")
+    leaky.calls.clear()
+    run = evaluate(system, test_set, leaky, tmp_path, force=True)
+    assert leaky.calls == test_set.names
+    assert run.record.metrics == ["si_sdr", "si_sdri", "polqa"]
+    assert not (tmp_path / "earlier-1").exists()
+
+
+@pytest.mark.parametrize("gain", [1 + 1e-5, 1.01])
+def test_rounding_is_no_change_but_a_gain_is(system, test_set, leaky, tmp_path, gain):
+    evaluate(system, test_set, leaky, tmp_path)
+    evaluate(system, test_set, lambda x: Estimate(gain * leaky(x).sources), tmp_path)
+    assert (tmp_path / "earlier-1").exists() == (gain == 1.01)
+
+
+@pytest.mark.parametrize("changed", ["001", "a,b"])
+def test_no_row_mixes_two_versions_of_a_method(system, test_set, tmp_path, changed):
+    old = evaluate(system, test_set, with_leak({}), tmp_path / "run")
+    edited, both = with_leak({changed: 0.5}), ["si_sdr", "si_sdri"]
+    run = evaluate(system, test_set, edited, tmp_path / "run", metrics=both)
+    assert run.scores.equals(evaluate(system, test_set, edited, tmp_path / "new", both).scores)
+    assert load_run(tmp_path / "run/earlier-1").scores.equals(old.scores)
+
+
+def test_each_experiment_has_a_folder_of_its_own(system, test_set, make_set, voice, leaky):
+    def run(test_set=test_set, **changes):
+        changed = system.model_copy(update={"precision": "fp32"} | changes)
+        out = folder_for(Path("results"), (changed, test_set.record), "leaky")
+        return evaluate(changed, test_set, leaky, out).folder.as_posix().removeprefix("results/")
+
+    namesake = make_set({"x": [voice(8), voice(9)]})
+    for _ in range(2):
+        assert run() == run(label="Sieve") == "toy/leaky"
+        assert run(precision="bf16") == "toy/leaky-bf16"
+        assert run(checkpoint_digest="f") == "toy/leaky-retrained"
+        assert run(checkpoint_digest="e") == "toy/leaky-2"
+        assert run(namesake) == f"toy-1mix-{namesake.record.digest[:6]}/leaky"
+    assert not list(Path("results").rglob("earlier-*"))
+
+
+def test_a_name_like_a_formula_is_safe_and_loads_back(system, make_set, voice, leaky, tmp_path):
+    names = ["=1+1", "-2", "'=3", "'plain"]
+    test_set = make_set({name: [voice(0), (name != "-2") * voice(1)] for name in names})
+    run = evaluate(system, test_set, leaky, tmp_path)
+    assert (list(run.scores["mixture"][::2]), list(run.failures["mixture"])) == (names, ["-2"])
+    for name in ("scores.csv", "failures.csv"):
+        assert {line[0] for line in (tmp_path / name).read_text().splitlines()[1:]} == {"'"}
 
 
 def test_a_new_metric_joins_the_stored_ones(system, test_set, leaky, tmp_path):
@@ -67,7 +139,9 @@ def test_a_new_metric_joins_the_stored_ones(system, test_set, leaky, tmp_path):
         {"seed": 1},
         {"requested_nfe": 2},
         {"checkpoint_digest": "f"},
-        {"settings": {}},
+        {"settings": {"taps": (1, 3)}},
+        {"settings": {"new": 1}, "changed_settings": {"new": 1}},
+        {"rescaled": True},
         "set",
         "rule",
     ],
@@ -88,11 +162,12 @@ def test_stale_scores_are_never_reused(
     if change == "set":
         test_set = test_set.first(2)
     elif change == "rule":
-        monkeypatch.setattr(evaluator, "SCORING_VERSION", "next")
+        monkeypatch.setattr(reuse, "SCORING_VERSION", "next")
     else:
         system = system.model_copy(update=change)
     evaluate(system, test_set, leaky, tmp_path)
     assert leaky.calls == test_set.names
+    assert (tmp_path / "earlier-1/scores.csv").exists() == finished
 
 
 def test_a_finished_run_outlives_a_failed_replacement(system, test_set, leaky, tmp_path):
@@ -119,18 +194,19 @@ def test_an_interrupted_replacement_is_completed(
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "replace", interrupted)
         evaluate(system, test_set, leaky, tmp_path)
-    assert find_runs(tmp_path) == []
-    assert evaluate(system, test_set, forbidden, tmp_path).record.system.seed == 1
+    assert not (tmp_path / "run.json").exists()
+    assert evaluate(system, test_set, only_first(leaky), tmp_path).record.system.seed == 1
+    assert load_run(tmp_path / "earlier-1").record.system.seed is None
 
 
 UNGUARDED_SCRIPT = """
 import os, pickle, signal, sys, time
 from pathlib import Path
-from benchmarks.evaluation import Estimate, evaluate
+from benchmarks.evaluation import Estimate, Trial, evaluate
 
 system, record, examples = pickle.load(sys.stdin.buffer)
 class Examples(list):
-    names, record = [example.name for example in examples], record
+    names, record, notes = [example.name for example in examples], record, []
 
 def estimate(example):
     if example.name == "a,b":
@@ -139,7 +215,7 @@ def estimate(example):
         os.kill(os.getpid(), signal.SIGKILL)
     return Estimate(0.9 * example.sources + 0.1 * example.mixture)
 
-evaluate(system, Examples(examples), estimate, sys.argv[1], metrics=["sdr"], workers=1)
+evaluate(Trial(system, Examples(examples), estimate), sys.argv[1], metrics=["sdr"], workers=1)
 """
 
 
@@ -159,7 +235,7 @@ def test_a_killed_evaluation_goes_on(system, test_set, leaky, tmp_path):
         journal.write('{"mixture": "a,b", "sour')
 
     resumed = evaluate(system, test_set, leaky, out, metrics=["sdr"])
-    assert leaky.calls == ["a,b"]
+    assert leaky.calls == ["001", "a,b"]
     unbroken = evaluate(system, test_set, leaky, tmp_path / "unbroken", metrics=["sdr"], workers=1)
     assert resumed.scores.equals(unbroken.scores)
     assert not (out / ".unfinished").exists()
@@ -169,7 +245,7 @@ def test_a_killed_evaluation_goes_on(system, test_set, leaky, tmp_path):
 def test_another_systems_run_is_not_overwritten(system, test_set, leaky, tmp_path, change):
     other = system.model_copy(update=change)
     with pytest.raises(RuntimeError):
-        evaluate(system, test_set, forbidden, tmp_path)
+        evaluate(system, test_set, only_first(leaky), tmp_path)
     with pytest.raises(InputError, match="holds an unfinished run of 'leaky'"):
         evaluate(other, test_set, leaky, tmp_path)
     evaluate(system, test_set, leaky, tmp_path)
@@ -195,13 +271,14 @@ def test_audio_is_saved_in_reference_order_and_goes_with_its_run(system, test_se
     scores = evaluate(system, test_set, leaky, tmp_path).scores
     assert evaluate(system, test_set, leaky, tmp_path, save_audio=True).scores.equals(scores)
     evaluate(system, test_set, leaky, tmp_path, metrics=["si_sdri"])
-    evaluate(system, test_set, forbidden, tmp_path, save_audio=True)
+    evaluate(system, test_set, only_first(leaky), tmp_path, save_audio=True)
     saved = [read_audio(tmp_path / "audio" / source / "NA.wav")[0] for source in ("s1", "s2")]
     np.testing.assert_array_equal(saved, leaky(test_set[1]).sources[::-1])
 
     (tmp_path / "audio/s1/mine.wav").touch()
     evaluate(system.model_copy(update={"seed": 1}), test_set, leaky, tmp_path)
-    assert [path.name for path in tmp_path.rglob("*.wav")] == ["mine.wav"]
+    assert [path.name for path in tmp_path.glob("audio/*/*")] == ["mine.wav"]
+    assert len(list(tmp_path.glob("earlier-1/audio/*/*"))) == 6
 
 
 def test_notes_are_counted(system, test_set, tmp_path):
@@ -222,7 +299,7 @@ def test_runs_are_found_in_order(system, test_set, leaky, tmp_path):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("run.json", '"format_version": 1', '"format_version": 2', "upgrade"),
+        ("run.json", '"format_version": 2', '"format_version": 3', "upgrade"),
         ("run.json", '"oracle"', '"other"', "system.kind"),
         ("run.json", "{", "", "not valid JSON"),
         ("scores.csv", "si_sdr,", "other,", "no column 'si_sdr'"),
@@ -237,3 +314,13 @@ def test_a_damaged_or_newer_run_is_refused(
     (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         load_run(tmp_path)
+
+
+@pytest.mark.parametrize("cut", [1, 9, 15])
+def test_a_cut_table_is_damage_and_is_scored_again(system, test_set, leaky, tmp_path, cut):
+    whole = evaluate(system, test_set, leaky, tmp_path).scores
+    path = tmp_path / "scores.csv"
+    path.write_bytes(path.read_bytes()[:-cut] + b"\n" * (cut > 9))
+    with pytest.raises(InputError, match="damaged"):
+        load_run(tmp_path)
+    assert evaluate(system, test_set, leaky, tmp_path).scores.equals(whole)

@@ -1,16 +1,23 @@
 """What the evaluator measures, and how gaps enter the means."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from pesq import pesq
 from pystoi import stoi
 
-from benchmarks.evaluation import Estimate, evaluate, summary
+from benchmarks import evaluation
+from benchmarks.evaluation import Estimate, Trial, score_mixture, summary
 from benchmarks.metrics import registry
 from benchmarks.metrics.floors import FLOORS, filled_scores
 from benchmarks.metrics.sdr import bss_eval, si_sdr
 from methods.errors import InputError
+
+
+def evaluate(system, test_set, estimate, out, **options):
+    return evaluation.evaluate(Trial(system, test_set, estimate), out, **options)
 
 
 def test_all_metrics_share_one_order_and_equal_their_libraries(
@@ -85,16 +92,63 @@ def test_each_gap_has_a_cause_and_only_those_of_the_reference_are_left_out(
     assert "n=5  2 failed and count as 1; 3 left out" in summary(run)
 
 
-def test_a_crash_costs_one_value_and_is_blamed_on_the_estimate(
-    system, test_set, tmp_path, monkeypatch
+@pytest.fixture
+def fake_pesq(tmp_path, monkeypatch):
+    """Give the column `pesq` a scorer of one line, which worker processes can import."""
+
+    def install(line):
+        path = tmp_path / f"metric_{tmp_path.name}.py"
+        path.write_text(f"import os\ndef score(references, estimate, rate):\n    {line}\n")
+        monkeypatch.syspath_prepend(tmp_path)
+        metric = registry.Metric(("pesq",), __import__(path.stem).score)
+        monkeypatch.setattr(score_mixture, "METRICS", [metric])
+
+    return install
+
+
+def test_a_worker_killed_from_outside_is_made_up_for_by_a_rerun(
+    system, test_set, leaky, tmp_path, fake_pesq
 ):
-    (tmp_path / "fragile_metric.py").write_text(
-        "import os\n"
-        "def score(references, estimate, rate):\n"
-        "    return [4.0] if estimate.max() < 1 else os._exit(7)\n"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setitem(registry.SCORERS, ("pesq",), __import__("fragile_metric").score)
+    fake_pesq("return os.kill(os.getpid(), 9) if os.path.exists('killer') else [4.0]")
+    Path("killer").touch()
+    options = {"out": tmp_path / "run", "metrics": ["pesq"], "workers": 1}
+    run = evaluate(system, test_set.first(1), leaky, **options)
+    assert run.failures["cause"].tolist() == ["interrupted"] * 2
+    assert "2 were interrupted" in summary(run)
+
+    Path("killer").unlink()
+    run = evaluate(system, test_set.first(1), leaky, **options)
+    assert (run.scores["pesq"].tolist(), len(run.failures)) == ([4, 4], 0)
+    assert not list(run.folder.glob("earlier-*"))
+
+
+def test_pesq_leaves_out_a_long_clip_by_rule(system, make_set, voice, leaky, tmp_path):
+    test_set = make_set({"long": [voice(0, 77), voice(1, 77)]})
+    run = evaluate(system, test_set, leaky, tmp_path, metrics=["pesq"], workers=1)
+    assert set(run.failures["cause"]) == {"reference"}
+    assert "left out: the clip is too long: pesq is reliable only up to 40 s" in summary(run)
+
+
+def test_narrow_band_pesq_equals_its_library(system, make_set, voice, leaky, tmp_path):
+    test_set = make_set({"a": [voice(0, 1.2, 8000), voice(1, 1.2, 8000)]}).at_rate(8000)
+    run = evaluate(system, test_set, leaky, tmp_path, metrics=["pesq_nb"], workers=1)
+    expected = pesq(8000, test_set[0].sources[0], leaky(test_set[0]).sources[1], "nb")
+    assert run.scores["pesq_nb"][0] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("other", [0, 1e-5])
+def test_one_speaker_has_no_improvement(system, make_set, voice, leaky, tmp_path, other):
+    test_set = make_set({"lone": [voice(0), other * voice(1)], "both": [voice(2), voice(3)]})
+    run = evaluate(system, test_set, leaky, tmp_path, metrics=["si_sdr", "si_sdri"])
+    assert filled_scores(run)["si_sdri"].mean() == pytest.approx(20, abs=0.5)
+    assert run.scores[["si_sdr", "si_sdri"]].count().tolist() == [3, 2]
+    assert "2 left out: the mixture has one speaker" in summary(run)
+
+
+def test_a_crash_costs_one_value_and_is_blamed_on_the_estimate(
+    system, test_set, tmp_path, fake_pesq
+):
+    fake_pesq("return [4.0] if estimate.max() < 1 else os._exit(7)")
 
     def estimate(example):
         return Estimate(example.sources * [[1], [99 if example.name == "NA" else 1]])

@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks import api
 from benchmarks.experiments.plan import Plan
+from benchmarks.experiments.slurm_resources import read_resources
 from benchmarks.studies import rows
 from benchmarks.studies.paper import table_rows
 
@@ -45,7 +46,12 @@ def test_only_what_is_missing_or_stale_is_made_again(two_rows):
     other.replace("runs/demo-smoke/floss-1/model.safetensors")
     api.reproduce([1], **QUICK)
     changed = stamps("results/*/*/scores.csv").items() - before.items()
-    assert [path.parent.name for path, _ in changed] == ["floss-1-nfe25"]
+    assert [path.parent.name for path, _ in changed] == ["floss-1-nfe25-retrained"]
+    assert "floss-1-nfe25-retrained" in Path("reports/demo-smoke/table1.csv").read_text()
+
+    api.reproduce([1], **QUICK, force=True)
+    changed = stamps("results/*/*/scores.csv").items() - before.items()
+    assert {path.parent.name for path, _ in changed} == {"floss-1-nfe25-retrained", "floss-2-nfe25"}
 
 
 def test_other_settings_and_test_sets_get_runs_of_their_own(two_rows):
@@ -114,7 +120,7 @@ def test_the_control_with_no_aids_has_none():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('time = "4:00:00"', "time = '4:00:00'"),
+        ('time = "4h"', "time = '4h': expected minutes"),
         ("[trian]\nnodes = 2", "train"),
         ("[run]\nnodes = 0", "nodes = 0"),
         ("nodes =", "not valid TOML"),
@@ -124,3 +130,15 @@ def test_a_bad_slurm_file_is_refused_before_any_work(text, message):
     Path("slurm.toml").write_text(text)
     with pytest.raises(api.InputError, match=f"slurm.toml.*{message}"):
         api.reproduce(slurm="slurm.toml")
+
+
+@pytest.mark.parametrize(
+    ("time", "minutes"),
+    [
+        *[("90", 90), ('"90"', 90), ('"1:30"', 2), ('"24:00:00"', 1440), ("04:30:00", 270)],
+        *[('"2-12"', 3600), ('"1-00:30"', 1470), ('"1-00:00:01"', 1441)],
+    ],
+)
+def test_slurms_forms_of_time_are_read(time, minutes):
+    Path("slurm.toml").write_text(f"time = {time}")
+    assert read_resources(Path("slurm.toml"))["train"].time == minutes

@@ -6,9 +6,10 @@ from scipy import stats
 
 from benchmarks.systems.recipe import differences, resolve
 from methods import InputError, Randomness
-from methods.floss import flow, objective
-from methods.floss.network import nyquist_ranks
+from methods.floss import flow, objective, solvers
+from methods.floss.aids import nyquist_ranks
 from methods.floss.noise import active_power, energy_envelope
+from methods.layers.projection import consistent_with, p_perp
 
 NO_AIDS = {"rank_tag": False, "cancel_noise": False, "mixture_injection": False}
 DESIGNS = [{}, NO_AIDS, NO_AIDS | {"mask_domain": "compressed", "band_overlap": True}]
@@ -23,7 +24,7 @@ def test_estimates_add_up_to_the_mixture_at_every_step(count, nfe, build, voices
         states = list(build("floss", count).trajectory(mixture, nfe, Randomness([0, 1])))
     assert len(states) == nfe
     for state in states:
-        assert flow.project(state).std() > 0.01
+        assert p_perp(state).std() > 0.01
         torch.testing.assert_close(state.sum(1), mixture, rtol=0, atol=1e-5)
 
 
@@ -60,15 +61,15 @@ def test_the_exact_velocity_recovers_the_sources(schedule, steps, build, voices)
     def exact(time, state):
         return (sources - state) / (1 - time[:, None, None])
 
-    *_, end = flow.euler(exact, start, flow.step_sizes(schedule, steps))
+    *_, end = solvers.euler(exact, start, solvers.step_sizes(schedule, steps))
     torch.testing.assert_close(end, sources)
 
 
 def test_five_steps_mean_the_custom_schedule():
-    assert flow.step_sizes("auto", 5) == (0.95, 0.04, 0.009, 0.0009, 0.0001)
-    assert flow.step_sizes("linear", 5) == [0.2] * 5
+    assert solvers.step_sizes("auto", 5) == (0.95, 0.04, 0.009, 0.0009, 0.0001)
+    assert solvers.step_sizes("linear", 5) == [0.2] * 5
     with pytest.raises(InputError, match="5 steps, not 4"):
-        flow.step_sizes("custom", 4)
+        solvers.step_sizes("custom", 4)
 
 
 @pytest.mark.parametrize("scale", ["smoke", "cpu", "paper"])
@@ -116,7 +117,7 @@ def test_each_law_for_t_has_its_distribution(variant, at_zero):
 
 def test_the_three_losses_have_their_known_values():
     target, velocity = torch.full((1, 2, 8), 2.0), torch.full((1, 2, 8), 2.2)
-    losses = [objective.velocity_loss(k, velocity, target) for k in ("raw", "normalized", "db")]
+    losses = [objective.sample_loss(k, velocity, target) for k in ("raw", "normalized", "db")]
     assert [loss.item() for loss in losses] == pytest.approx([0.04, 0.01, -20], rel=1e-4)
 
 
@@ -150,7 +151,7 @@ def test_the_euclidean_order_is_the_nearest(voices):
 
 def test_transport_crosses_examples_only_if_their_mixtures_are_alike(voices):
     end = voices(3, 2)
-    start = flow.consistent_with(end.mean(1), 10 * end[[1, 2, 0]].flip(1))
+    start = consistent_with(end.mean(1), 10 * end[[1, 2, 0]].flip(1))
     assert objective.transport_partners(start, end, beta=1e-3).tolist() == [2, 0, 1]
     assert objective.transport_partners(start, end, beta=1e3).tolist() == [0, 1, 2]
 
@@ -176,7 +177,7 @@ def test_the_envelope_of_a_tone_is_its_power():
 def test_only_active_power_noise_fills_a_pause(variant, in_the_pause, build):
     mean_source = torch.cat([torch.ones(16000), torch.zeros(16000)])[None]
     start = build("floss", variant=variant).draw_start(mean_source, Randomness([0]))
-    deviation = flow.project(start) * math.sqrt(2)  # the projection keeps half the variance
+    deviation = p_perp(start) * math.sqrt(2)  # the projection keeps half the variance
     assert deviation[..., 1000:15000].std() == pytest.approx(1, abs=0.03)
     assert deviation[..., 17000:].std() == pytest.approx(in_the_pause, abs=0.03)
 

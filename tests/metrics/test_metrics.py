@@ -9,6 +9,7 @@ from benchmarks.evaluation.score_mixture import best_order
 from benchmarks.metrics import registry
 from benchmarks.metrics.dnsmos import _window_starts, overall_quality
 from benchmarks.metrics.sdr import LIMIT_DB, bss_eval, si_sdr
+from benchmarks.storage.records import MixtureSetRecord
 from methods.errors import InputError
 
 
@@ -90,7 +91,7 @@ def test_dnsmos_scales_down_only_audio_beyond_full_scale(voice):
 
 
 def test_metrics_are_put_in_column_order():
-    assert registry.choose_metrics(["pesq", "sdr", "pesq"]) == ["sdr", "pesq"]
+    assert registry.choose_metrics(["pesq", "sdr", "pesq"], None) == ["sdr", "pesq"]
 
 
 @pytest.mark.parametrize(
@@ -99,10 +100,18 @@ def test_metrics_are_put_in_column_order():
 )
 def test_bad_metrics_are_refused(names, message):
     with pytest.raises(InputError, match=message):
-        registry.choose_metrics(names)
+        registry.choose_metrics(names, None)
 
 
-def test_visqol_says_how_to_install_it(monkeypatch):
-    monkeypatch.setattr(registry, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match="pip install"):
-        registry.check_installed(["visqol"])
+@pytest.mark.parametrize(
+    ("rate", "speech", "expected"),
+    [
+        (16_000, True, registry.DEFAULT_METRICS),
+        (8000, True, (*registry.DEFAULT_METRICS[:-1], "pesq_nb", "dnsmos_ovr")),
+        (4000, False, ("si_sdr", "si_sdri")),
+    ],
+)
+def test_the_default_metrics_suit_the_test_set(rate, speech, expected):
+    fields = {"name": "", "digest": "", "mixtures": 1, "num_sources": 2, "synthetic": True}
+    test_set = MixtureSetRecord(sample_rate=rate, speech=speech, **fields)
+    assert registry.choose_metrics(None, test_set) == list(expected)

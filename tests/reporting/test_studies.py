@@ -28,7 +28,7 @@ def members(results):
 def test_a_later_test_set_of_the_same_name_gets_its_own_study(results, name):
     results.add()
     results.add(test_set=OTHER | {"name": name})
-    assert members(results) == {"speech-cpu": ["run-00"], f"{name}-bbbbbbbb-cpu": ["run-01"]}
+    assert members(results) == {"speech-cpu": ["run-00"], f"{name}-40mix-bbbbbb-cpu": ["run-01"]}
 
 
 def test_an_external_run_joins_every_study_of_its_test_set_or_forms_its_own(results):
@@ -90,8 +90,18 @@ def test_runs_that_differ_in_nothing_else_are_told_apart_by_folder(results):
     results.add()
     results.add()
     (study,) = find_studies(results.folder)
+    assert study.layouts[0].lines[2].cells[0] == "3, in run-01"  # the newer
+    assert further(results) == [("floss (#3), in run-00", "25")]
+    (study,) = find_studies(results.folder, chosen=[results.folder / "run-00"])
     assert study.layouts[0].lines[2].cells[0] == "3, in run-00"
-    assert further(results) == [("floss (#3), in run-01", "25")]
+
+
+def test_a_damaged_run_is_left_out_with_a_warning(results, caplog):
+    results.add()
+    scores = results.add(variant="4") / "scores.csv"
+    scores.write_bytes(scores.read_bytes()[:-9])
+    assert members(results) == {"speech-cpu": ["run-00"]}
+    assert "scores.csv: damaged" in caplog.text
 
 
 def test_changes_that_all_rows_share_fill_the_table(results):

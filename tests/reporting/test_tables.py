@@ -75,6 +75,7 @@ def test_missing_values_are_counted_and_failing_gains_nothing(results, build):
     folder = results.add(columns={"pesq": [None] * 3 + [3.0] * 77})
     (folder / "failures.csv").write_text(
         "mixture,source,metric,cause,reason\nm000,1,pesq,reference,silent\n"
+        "m000,2,pesq,estimate,crashed\nm001,1,pesq,interrupted,killed\n"
     )
     table = build().tables[2]
     assert re.match(r"2\.95 ±0\.\d\d‡", rows(table)[4]["PESQ (paper)"])

@@ -9,7 +9,7 @@ import pytest
 from safetensors.torch import load_file
 
 from benchmarks import api
-from benchmarks.experiments import evaluate_system
+from benchmarks.experiments.evaluate_system import SystemOnSet
 
 
 @pytest.fixture
@@ -73,13 +73,14 @@ def test_seven_mixtures_on_two_ranks_are_scored_as_on_one(two_ranks, smoke_check
     journals = [Path(f"killed/.unfinished/journal{rank}.jsonl") for rank in ("", 1)]
     kill_when(two_ranks(line, *flags, "killed"), lambda: scored(journals[1]))
     names = [name for journal in journals for name in scored(journal)]
-    estimate = evaluate_system._estimate
+    names = [name for name in names if name != "mix0000"]  # the probe is separated in any case
+    estimate = SystemOnSet._estimate
 
-    def recording(sampler, example, rate):
+    def recording(self, example):
         names.append(example.name)
-        return estimate(sampler, example, rate)
+        return estimate(self, example)
 
-    monkeypatch.setattr(evaluate_system, "_estimate", recording)
+    monkeypatch.setattr(SystemOnSet, "_estimate", recording)
     assert api.run("floss", out="killed", **keywords).scores.equals(one.scores)
     assert sorted(names) == sorted(one.scores["mixture"].unique())
 

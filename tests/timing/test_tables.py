@@ -53,11 +53,11 @@ def record():
         "m|4 × 1.5 s|1,234|2.00|9.0|500",
         "m|100|4.0|2.0%",
         "m|bf16|5|5|3.0|0.0500|20.0|–",
-        "3.00 times as fast (0.50 against 1.50 s a mixture)|at least 2.5|yes",
-        "2e-02|at most 1e-03|no",
-        "9.00 times the time|at most 11|yes",
-        "1.30 times the memory|at most 1.2|no",
-        "0.30 s|under 1 s|yes",
+        "3.00 times as fast (0.50 against 1.50 s a mixture)",
+        "2e-02",
+        "9.00 times the time",
+        "1.30 times the memory",
+        "0.30 s",
     ],
 )
 def test_figures_follow_from_the_repeats(record, row):

@@ -92,7 +92,7 @@ def test_which_rows_share_a_warm_start(common, groups):
     rows = defaultdict(list)
     for row in "123456789":
         recipe = resolve("floss", row, "smoke", {"model.common_warm_start": common})
-        first, second = plan_stages(recipe, 0, "corpus", Path(row), Path())
+        first, second = plan_stages(recipe, 0, None, Path(row), Path())
         assert (first.steps.start, first.steps.stop) == (0, second.steps.start)
         rows[first.folder].append(row)
     assert sorted(map("".join, rows.values())) == groups
@@ -104,7 +104,7 @@ def test_a_warm_start_does_not_depend_on_what_follows_it():
         recipe = resolve(
             "floss", overrides=dict(zip(names, (steps, fraction, factor), strict=True))
         )
-        return plan_stages(recipe, 0, "corpus", Path("out"), Path())[0].folder
+        return plan_stages(recipe, 0, None, Path("out"), Path())[0].folder
 
     assert folder(100, 0.5, 0.5) == folder(200, 0.25, 0.1) != folder(200, 0.5, 0.5)
 
@@ -113,7 +113,9 @@ def test_the_kept_warm_start_is_the_first_stage_of_row_3():
     kept = Path(__file__).parents[2] / "results/warm-starts/librispeech-cpu"
     recipe = resolve("floss", "3", "cpu")
     corpus = Checkpoint.open(paths.shipped_path(recipe)).training.corpus_digest
-    first, _ = plan_stages(recipe, 0, corpus, Path("unused"), kept)
+    first, _ = plan_stages(
+        recipe, 0, SimpleNamespace(digest=corpus, contents="any"), Path("unused"), kept
+    )
     state = TrainingState(recipe.build(), [])
     state.load(first.state_path, with_optimizers=False)
     assert state.progress.step == recipe.train.warm_start_steps

@@ -49,7 +49,7 @@ def reopen_test_set(
         **(overrides or {}),
     }
     corpus = open_corpus(data, resolve_data(scale or system.scale, settings))
-    test_set = corpus.test_set().first(wanted.mixtures)
+    test_set = corpus.test_set().first(wanted.mixtures).at_rate(wanted.sample_rate)
     if test_set.record.digest != wanted.digest:
         raise InputError(
             f"{run.folder} is a run on {_describe(wanted)}, but these flags give "

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from methods.diffusion.samplers import ancestral, predictor_corrector, stochastic_heun
-from methods.diffusion.sde import MixingSde, apply, differences
+from methods.diffusion.sde import MixingSde, apply
+from methods.layers.projection import p_perp
 from methods.randomness import Randomness
 
 SDE = MixingSde(gamma=2, sigma_min=0.05, sigma_max=0.5)
@@ -78,7 +79,7 @@ def test_heun_sampler_draws_from_a_gaussian_prior(churn):
     def denoise(x, t):
         states.append(x)
         signal = 0.49 * SDE.decay(t)[1] ** 2
-        return differences(x) * signal / (signal + SDE.variance(t)[1])
+        return p_perp(x) * signal / (signal + SDE.variance(t)[1])
 
     marginal = SDE.variance(ONE) + SDE.decay(ONE) ** 2 * torch.tensor([0, 0.49])
     start = apply(marginal.sqrt(), random.normal(2, LENGTH).double())

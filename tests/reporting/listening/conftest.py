@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.audio import write_audio
 from benchmarks.data import open_premixed
-from benchmarks.evaluation import Estimate, evaluate
+from benchmarks.evaluation import Estimate, Trial, evaluate
 from benchmarks.storage.records import SystemRecord
 
 RATE = 8000
@@ -32,6 +32,6 @@ def make_run(data):
         system = SystemRecord(method="leaky", label=label, kind="untrained")
         test_set = open_premixed(data).first(limit)
         options = {"metrics": metrics, "workers": 1, "save_audio": save_audio}
-        return evaluate(system, test_set, estimate, folder, **options).folder
+        return evaluate(Trial(system, test_set, estimate), folder, **options).folder
 
     return make

@@ -165,7 +165,7 @@ def test_a_folder_gives_its_runs_that_have_audio(make_run, data, caplog):
         ("pruned", "pruned: lacks 5 of its saved audio files"),
         ("good fewer", "fewer is a run on tones-first2"),
         ("good other-metric", "share no metric"),
-        ("good --set data.sample_rate=16000", "pass the --data, --set and --config that it had"),
+        ("good --data other", "pass the --data, --set and --config that it had"),
         ("nowhere", "nowhere: no such folder"),
         ("good/audio", "no finished run here"),
         ("good --out good/run.json", "run.json: is a file"),
@@ -177,12 +177,15 @@ def test_a_fault_gets_one_line(flags, message, make_run, data, capsys):
         "mute": lambda: [make_run(f"mute/{name}", save_audio=False) for name in "ab"],
         "scored": lambda: score(data, data, metrics=["si_sdr"], workers=1, out="scored"),
         "pruned": lambda: shutil.rmtree(make_run("pruned") / "audio/s2"),
+        "other": lambda: [
+            path.unlink() for path in shutil.copytree(data, Path("other")).glob("*/m0.wav")
+        ],
         "fewer": lambda: make_run("fewer", limit=2),
         "other-metric": lambda: make_run("other-metric", metrics=["si_sdr"]),
     }
     for name in makers.keys() & flags.replace("/", " ").split():
         makers[name]()
-    assert cli.main([*flags.split(), "--data", str(data)], "listen") == 1
+    assert cli.main(["--data", str(data), *flags.split()], "listen") == 1
     (error,) = capsys.readouterr().err.splitlines()
     assert message in error
     assert not Path("listening").exists()

@@ -8,12 +8,13 @@ from importlib import import_module
 
 import pytest
 
-from benchmarks.runtime.workers import CallFailed, Workers
+from benchmarks.evaluation.pool import CallFailed, CallLost, ScoringPool
+from methods.errors import InputError
 
 
 @pytest.fixture
 def workers():
-    with closing(Workers()) as workers:
+    with closing(ScoringPool(1)) as workers:
         yield workers
 
 
@@ -32,7 +33,7 @@ def test_a_crashed_worker_is_replaced(workers):
 
 
 def test_a_hang_that_holds_the_gil_is_ended(workers):
-    with pytest.raises(CallFailed, match="no answer"):
+    with pytest.raises(CallLost, match="no answer"):
         workers.call(re.match, "(a*)*b", "a" * 100, timeout=0.2)
     assert workers.call(abs, -1, timeout=60) == 1
 
@@ -50,3 +51,12 @@ def test_a_missing_library_is_not_blamed_on_the_item(workers):
 def test_workers_start_inside_a_daemonic_process(workers, monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     assert workers.call(abs, -1, timeout=60) == 1
+
+
+@pytest.mark.parametrize("fault", ["import gone", "raise ValueError('numpy.dtype size changed')"])
+def test_a_metric_that_fails_to_import_is_named_with_its_fix(workers, tmp_path, monkeypatch, fault):
+    (tmp_path / "pesq.py").write_text(fault)
+    monkeypatch.syspath_prepend(tmp_path)
+    workers.check(["si_sdr", "sdr"])
+    with pytest.raises(InputError, match=r"metric pesq_nb failed to import.*Error.*pip install"):
+        workers.check(["pesq_nb"])

@@ -1,0 +1,127 @@
+"""What a folder's run and journal can contribute to an evaluation."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.evaluation import journal, run_folder
+from benchmarks.evaluation.estimates import Trial
+from benchmarks.evaluation.identity import Tolerance, same_experiment
+from benchmarks.evaluation.journal import Header, ScoredMixture
+from benchmarks.evaluation.run_tables import entries_of
+from benchmarks.evaluation.score_mixture import Failure
+from benchmarks.metrics.registry import RATIOS, SCORING_VERSION
+from benchmarks.storage.files import digest_of
+from benchmarks.storage.records import WARNING, SystemRecord
+from benchmarks.storage.runs import Run, load_run
+from methods.errors import InputError
+
+Entries = dict[str, ScoredMixture]
+
+
+def complete_run(
+    trial: Trial, out: Path, metrics: Sequence[str], save_audio: bool = False
+) -> Run | None:
+    """The run in `out`, if by its records it has all that is asked for. Nothing is separated."""
+    try:
+        run = load_run(out)
+    except InputError:
+        return None
+    audio = run_folder.saved_audio(out)
+    is_complete = (
+        _records_agree(run, trial)
+        and set(metrics) <= set(run.record.metrics)
+        and not (run.failures["cause"] == "interrupted").any()
+        and (not save_audio or (bool(audio) and all((out / name).exists() for name in audio)))
+    )
+    return run if is_complete else None
+
+
+def current_run(
+    trial: Trial, out: Path, metrics: Sequence[str], save_audio: bool = False
+) -> Run | None:
+    """The `complete_run`, if the system still gives the estimates that it scored."""
+    run = complete_run(trial, out, metrics, save_audio)
+    entries = stored_entries(run, trial) if run else {}
+    return run if entries and not any(entry.redo for entry in entries.values()) else None
+
+
+def stored_entries(run: Run, trial: Trial) -> Entries:
+    """The mixtures of a finished run; none if its scores do not hold for `trial`."""
+    if not _records_agree(run, trial):
+        return {}
+    return _confirmed(entries_of(run), run.record.fingerprint, trial)
+
+
+def resume(trial: Trial, out: Path, stored: Entries, *, force: bool) -> Entries:
+    """Begin the journal in `out`, which is locked, with all earlier work that still holds."""
+    experiment, found = (trial.system, trial.test_set.record), journal.read_header(out)
+    if found and found.system != title(trial.system):
+        raise InputError(
+            f"{out}: holds an unfinished run of {found.system}, not {title(trial.system)}; "
+            f"choose another folder, or delete {run_folder.UNFINISHED} in this one"
+        )
+    entries: Entries = {}
+    if found and not force and _is_progress_of(found, trial):
+        entries = _confirmed(journal.read_entries(out), found.fingerprint, trial)
+    header = Header(
+        system=title(trial.system),
+        experiment=experiment,
+        fingerprint=trial.fingerprint,
+        scoring=SCORING_VERSION,
+    )
+    if not entries:
+        run_folder.discard_unfinished(out)
+    journal.begin(out, header, entries)
+    return (_to_redo(stored) if force else stored) | entries
+
+
+def title(system: SystemRecord) -> str:
+    """The method and variant, in words."""
+    name = f"{system.method!r}" + (f" variant {system.variant}" if system.variant else "")
+    return f"the external system {name}" if system.kind == "external" else name
+
+
+def _records_agree(run: Run, trial: Trial) -> bool:
+    return (
+        same_experiment(run.record.experiment, (trial.system, trial.test_set.record))
+        and run.record.versions.get("scoring") == SCORING_VERSION
+        and run.record.system.rescaled == trial.system.rescaled
+    )
+
+
+def _is_progress_of(header: Header, trial: Trial) -> bool:
+    system, test_set = trial.system, trial.test_set.record
+    if header.experiment:
+        same = same_experiment(header.experiment, (system, test_set))
+        rules = header.scoring, header.experiment[0].rescaled
+        return same and rules == (SCORING_VERSION, system.rescaled)
+    newer = {"origin": ..., "precision": ..., "rescaled": ..., "training": {"corpus_contents"}}
+    then = system.model_dump(mode="json", exclude=newer), test_set.model_dump(exclude={"speech"})  # type: ignore[arg-type]
+    return not system.rescaled and header.key == digest_of([*then, SCORING_VERSION])
+
+
+def _confirmed(entries: Entries, fingerprint: list[float] | None, trial: Trial) -> Entries:
+    """`entries`, if the probe gives what it gave then."""
+    tolerance, probe = Tolerance.of(trial.system), trial.probe
+    then = entries.get(probe.example.name)
+    if then and not tolerance.same_ratios(then.sources, probe.ratios):
+        return {}
+    if fingerprint is not None:
+        return entries if tolerance.same_output(fingerprint, trial.fingerprint) else {}
+
+    # Version 1 has no fingerprint, looked for nothing suspect, and told no killed worker or lone
+    # speaker from a failure of the system.
+    if not then or then.sources[0].keys().isdisjoint(RATIOS):
+        return {}
+    if any(text.startswith(WARNING) for text in probe.remarks()):
+        return _to_redo(entries)
+    return entries | _to_redo({n: entry for n, entry in entries.items() if _has_gaps(entry)})
+
+
+def _has_gaps(entry: ScoredMixture) -> bool:
+    values = (value for each in entry.sources for name, value in each.items() if name != "polqa")
+    return any(isinstance(value, Failure) for value in values)
+
+
+def _to_redo(entries: Entries) -> Entries:
+    return {name: entry.model_copy(update={"redo": True}) for name, entry in entries.items()}

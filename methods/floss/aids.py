@@ -1,0 +1,30 @@
+"""Ours, and not the paper's: what lets a small FLOSS learn on speech. See docs/departures.md."""
+
+from torch import Tensor
+
+from methods.floss.flow import Velocity
+from methods.floss.objective import nearest_order, sample_loss
+from methods.permutations import negative_si_sdr_pit
+
+
+def nyquist_ranks(streams: Tensor) -> Tensor:
+    """Rank the streams `(B, K, L)` by the alternating-sign sum of their samples.
+
+    Speech has almost no energy at the Nyquist frequency, so the noise decides the ranks and they
+    hold along the path. The ranks move with their streams, which keeps the network equivariant.
+    """
+    component = streams[..., ::2].sum(-1) - streams[..., 1::2].sum(-1)
+    return (component[:, :, None] > component[:, None]).sum(-1)
+
+
+def noise_cancelling_gain(t: Tensor) -> Tensor:
+    """The best v / P⊥x `(B, 1, 1)` if sources and noise were white and equally strong."""
+    return ((2 * t - 1) / ((1 - t) ** 2 + t**2))[:, None, None]
+
+
+def warm_start_loss(v: Velocity, x0: Tensor, x1: Tensor, kind: str) -> Tensor:
+    """The PET loss with every t at 0, where one call of v gives the order too. Or else SI-SDR."""
+    velocity = v(x0.new_zeros(len(x0)), x0)
+    if kind == "si_sdr":
+        return negative_si_sdr_pit(x0 + velocity, x1)
+    return sample_loss(kind, velocity, nearest_order(x0 + velocity.detach(), x1) - x0)
