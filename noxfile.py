@@ -60,7 +60,7 @@ def speed(session: nox.Session) -> None:
 @nox.session
 def tests(session: nox.Session) -> None:
     """The test suite. `-- -m slow` runs the slow checks instead."""
-    python(session, "-m", "pytest", *session.posargs)
+    python(session, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
 
 
 @nox.session

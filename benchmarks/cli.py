@@ -31,6 +31,7 @@ COMMANDS = (
     "import_scores",
 )
 READING_FLAGS = {
+    "subset": ("LIST", "use only these utterances: `study` for those of our results, or a file"),
     "mixtures": ("NAME", "which of a stored set's mixtures to take, such as mix_both"),
     "channel": ("N", "read this channel, from 0, of files that have several (default: their mean)"),
 }

@@ -19,6 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the study's controls: other training seeds, and a training with no aids",
     )
+    parser.add_argument(
+        "--sweep", action="store_true", help="add SI-SDR at other NFE, on the test and the dev set"
+    )
+    parser.add_argument(
+        "--seeds",
+        type=cli.positive_int,
+        metavar="N",
+        help="train every row with N seeds (default: 1, or 3 to retrain the scale mini)",
+    )
     cli.add_evaluation_arguments(parser)
     cli.add_device_argument(parser)
     parser.add_argument(

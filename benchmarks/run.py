@@ -22,6 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="(default: what `train` left with the same flags, or else the shipped one)",
     )
     cli.add_protocol_arguments(parser)
+    parser.add_argument(
+        "--split",
+        choices=("test", "dev"),
+        default="test",
+        help="score on dev while you are still choosing (default: test)",
+    )
     cli.add_evaluation_arguments(parser)
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="of the sampler's noise (default: 0)"

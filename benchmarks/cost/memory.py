@@ -1,6 +1,7 @@
 """Estimating a job's memory on the meta device, in bytes of float32. See also `flops`."""
 
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -27,6 +28,8 @@ def training_bytes(recipe: Recipe) -> float:
 
     def measure(method: Method[Any]) -> float:
         if recipe.train.activation_checkpointing:
+            for block in method.blocks():  # the backward pass runs them outside the mode below
+                block.forward = _FusedAttention().around(block.forward)
             recompute_blocks(method)
         for weight in method.parameters():  # as from the second micro-batch on
             weight.grad = torch.empty_like(weight)
@@ -91,6 +94,13 @@ class _FusedAttention(TorchFunctionMode):
         if op is F.scaled_dot_product_attention and args[0].is_meta and args[0].ndim == 4:
             return torch.ops.aten._scaled_dot_product_efficient_attention(*args[:3], None, True)[0]
         return op(*args, **(kwargs or {}))
+
+    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def within(*args: Any, **kwargs: Any) -> Any:
+            with self:
+                return function(*args, **kwargs)
+
+        return within
 
 
 def _weight_bytes(method: Method[Any]) -> int:

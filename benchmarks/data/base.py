@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -76,11 +77,16 @@ class MixtureSet:
         )
 
     @property
-    def speakers(self) -> frozenset[str]:
-        """Those who are known to speak in it, named as in `TrainingStream.speakers`."""
-        sources = [source for item in self._items for source in item.describe()]
-        files = [*self.names, *(source.get("utterance", "") for source in sources)]
-        return librivox_readers(files) | {each["speaker"] for each in sources if "speaker" in each}
+    def speakers(self) -> dict[str, list[str]]:
+        """Those who are known to speak in each mixture, named as in `TrainingStream.speakers`."""
+        found = {}
+        for item in self._items:
+            sources = item.describe()
+            readers = librivox_readers(
+                [item.name, *(each.get("utterance", "") for each in sources)]
+            )
+            found[item.name] = sorted(readers | {s["speaker"] for s in sources if "speaker" in s})
+        return found
 
     def __len__(self) -> int:
         return len(self._items)
@@ -103,6 +109,12 @@ class MixtureSet:
     def at_rate(self, sample_rate: int) -> "MixtureSet":
         """The same mixtures, resampled: a set with a digest of its own."""
         return self._changed(self.record.name, self._items, sample_rate)
+
+    def for_choosing(self) -> "MixtureSet":
+        """The same set, marked as one whose scores serve choices and are not reported."""
+        marked = copy(self)
+        marked.record = self.record.model_copy(update={"split": "dev"})
+        return marked
 
     def _changed(self, name: str, items: Sequence[Item], rate: int) -> "MixtureSet":
         synthetic, speech = self.record.synthetic, self.record.speech

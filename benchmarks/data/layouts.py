@@ -103,12 +103,11 @@ def _parts(folder: Path) -> list[Part] | None:
         sources = numbered(parts, _SOURCE_ROLES)
         if any(map(_is_mixture, parts)) and sources:
             return parts
-        # Speakers may be called s1, s2, ... too, but then there are more than three.
+        # Speakers or their files may be called s1, s2, ... too, but then there are over three.
         others = [part for part in parts if part.role.lower() != "noise"]
         only_sources = len(numbered(others, ["s#", "source#"])) == len(others) in (2, 3)
-        if any(_is_mixture(part) for part in parts if part.pattern.count("/")) or (
-            only_sources and parts[0].pattern == "{}/"
-        ):
+        has_folders = any("/" in part.pattern for part in parts)
+        if has_folders and (only_sources or any(map(_is_mixture, parts))):
             begun = begun or parts
     return begun
 

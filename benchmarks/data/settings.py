@@ -32,6 +32,8 @@ class DataSettings(Settings):
     """The folder that a LibriMix CSV's paths start from, if it is not beside the CSV."""
     default_corpus: Literal["demo", "voices"] = "demo"
     """What is used when no corpus is named: the demo corpus, or generated voices."""
+    subset: str | None = None
+    """`study`, or a file that lists the utterances to use of a corpus of single speakers."""
     mixtures: str | None = None
     """Which mixtures to take from a stored set that has several kinds, such as `mix_both`."""
     channel: int | None = Field(None, ge=0)

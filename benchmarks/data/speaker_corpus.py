@@ -21,6 +21,7 @@ from benchmarks.data.splits import (
     slug,
     split_of,
 )
+from benchmarks.data.subsets import Subset
 from benchmarks.data.utterances import Utterances, channel_notes
 from benchmarks.storage.files import digest_of
 from benchmarks.storage.text import readable
@@ -38,7 +39,7 @@ _NOT_A_SPEAKER = {
     "mixtures": rf"{MIXTURE_ROLE}|(noisy|reverb|enhanced|separated)([-_].+)?",
     "sources": r"(clean|(source|reference|target|estimate)s?)([-_][a-z_]+)?|s\d+_(anechoic|reverb)",
     "a split": r"(train|test|valid|eval)(ing|uation|ation|set)?|s[di]_(tr|dt|et)(_\w+)?",
-    "a group of speakers": r"dr[1-8]|(fe)?male|wavs?|wav\d+k?(_[a-z_]+)?|audio|flac|speech",
+    "a group of speakers": r"dr[1-8]|wavs?|wav\d+k?(_[a-z_]+)?|audio|flac|speech",
 }
 
 Speakers = dict[str, list[Path]]
@@ -106,7 +107,16 @@ class SpeakerCorpus(Corpus):
         if split not in self._splits:
             raise no_split(self._root, split, self._remedy.format(split=split))
         channel, is_training = self._settings.channel, split == "train"
-        utterances = Utterances(self._root, self._splits[split], channel, lenient=is_training)
+        files = {
+            speaker: [file for folder in folders for file in find_audio(folder)]
+            for speaker, folders in self._splits[split].items()
+        }
+        if self._settings.subset is not None:
+            subset = Subset(self._settings.subset)
+            files = {name: [f for f in own if f in subset] for name, own in files.items()}
+            files = {name: own for name, own in files.items() if own}
+            subset.check_whole(self._root, split, [f for own in files.values() for f in own])
+        utterances = Utterances(self._root, files, channel, lenient=is_training)
         if (count := len(utterances.one_per_speaker())) < self._settings.num_sources:
             raise InputError(
                 f"{self._root}: mixtures of {self._settings.num_sources} need as many speakers, "

@@ -117,6 +117,10 @@ class StoredCorpus(Corpus):
     """Trains on crops, and validates on a sample of the dev split."""
 
     def __init__(self, name: str, path: Path, settings: DataSettings) -> None:
+        if settings.subset is not None:
+            raise InputError(
+                f"{path}: holds ready mixtures, and --subset chooses single utterances"
+            )
         self.name, self._path, self._settings = name, path, settings
 
     @abstractmethod

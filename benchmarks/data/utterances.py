@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.audio import AudioInfo, check_limits, find_audio, probe_audio, read_audio
+from benchmarks.audio import AudioInfo, check_limits, probe_audio, read_audio
 from benchmarks.storage.files import digest_of, file_digest
 from benchmarks.storage.records import WARNING
 from methods.errors import InputError
@@ -124,7 +124,7 @@ class Utterances:
         *,
         lenient: bool = False,
     ) -> None:
-        """Index the audio in each speaker's folders, which lie below `root`."""
+        """Index each speaker's files, which lie below `root`."""
         self._root, self._channel, self.speakers = root, channel, sorted(speakers)
 
         def header(file: tuple[int, Path]) -> tuple[bytes, int, int, int, int]:
@@ -133,12 +133,7 @@ class Utterances:
             return os.fsencode(found.id), number, found.frames, found.sample_rate, found.channels
 
         progress = tqdm(self.speakers, "checking", unit="speaker", delay=2, disable=None)
-        files = (
-            (number, path)
-            for number, speaker in enumerate(progress)
-            for folder in speakers[speaker]
-            for path in find_audio(folder)
-        )
+        files = ((n, path) for n, speaker in enumerate(progress) for path in speakers[speaker])
         checked = each_usable(header, files, lenient)
         rows = [row for row in checked if row[2] >= MIN_UTTERANCE_SECONDS * row[3]]
         if too_short := len(checked) - len(rows):

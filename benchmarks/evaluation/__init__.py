@@ -1,4 +1,4 @@
-"""The one evaluator, for our own methods and for anyone's audio files. See docs/metrics.md."""
+"""The one evaluator, for our own methods and for anyone's audio files. See docs/scoring.md."""
 
 from benchmarks.evaluation.estimates import Estimate, Trial
 from benchmarks.evaluation.evaluator import evaluate

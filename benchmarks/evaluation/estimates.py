@@ -76,8 +76,9 @@ class Separated:
             found["lengths differed by {} samples and were trimmed"] = self._trimmed
         found |= suspects.of_references(example, consistent)
         if self._is_external or (estimates != example.mixture).any():  # else the unprocessed row
-            found |= suspects.of_estimates(example, estimates)
-            if self._is_speech:  # a steady tone matches itself at many lags
+            found |= suspects.of_duplicates(estimates)
+            if self._is_speech:  # steady tones can cancel, and match themselves at many lags
+                found |= suspects.of_level(example, estimates)
                 found |= suspects.of_timing(example, estimates, self._rate)
         return found
 

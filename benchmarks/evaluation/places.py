@@ -7,18 +7,20 @@ from pathlib import Path
 from benchmarks.evaluation.identity import same_experiment
 from benchmarks.evaluation.journal import read_header
 from benchmarks.storage.records import Experiment, MixtureSetRecord, SystemRecord
-from benchmarks.storage.runs import RECORD_FILE, load_record, study_name
+from benchmarks.storage.runs import RECORD_FILE, SWEEP, load_record, study_name
 from methods.errors import InputError
 
 
-def folder_for(results: Path, experiment: Experiment, name: str, hint: str = "") -> Path:
+def folder_for(
+    results: Path, experiment: Experiment, name: str, hint: str = "", *, is_sweep: bool = False
+) -> Path:
     """Such as `results/librispeech-cpu/NAME`, and never the folder of another experiment.
 
     Args:
         hint: What to add to a `name` that is taken, if the records suggest nothing better.
     """
     system, test_set = experiment
-    study = _study_folder(results, test_set, system.scale)
+    study = _study_folder(results, test_set, system.scale) / (SWEEP * is_sweep)
     held = dict(_occupants(study, name))
     for folder, other in held.items():
         if other and same_experiment(other, experiment):
@@ -34,7 +36,9 @@ def folder_for(results: Path, experiment: Experiment, name: str, hint: str = "")
 
 def _study_folder(results: Path, test_set: MixtureSetRecord, scale: str | None) -> Path:
     plain, distinct = (results / study_name(test_set, scale, distinct=d) for d in (False, True))
-    digests = {other[1].digest for _, other in _occupants(plain) if other}
+    digests = {
+        other[1].digest for _, other in chain(_occupants(plain), _occupants(plain / SWEEP)) if other
+    }
     return plain if test_set.digest in digests or not (digests or distinct.exists()) else distinct
 
 

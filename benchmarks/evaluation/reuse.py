@@ -61,7 +61,8 @@ def resume(trial: Trial, out: Path, stored: Entries, *, force: bool) -> Entries:
             f"choose another folder, or delete {run_folder.UNFINISHED} in this one"
         )
     entries: Entries = {}
-    if found and not force and _is_progress_of(found, trial):
+    # A journal of version 1 that extends a stored run lacks that run's values.
+    if found and not force and (found.experiment or not stored) and _is_progress_of(found, trial):
         entries = _confirmed(journal.read_entries(out), found.fingerprint, trial)
     header = Header(
         system=title(trial.system),
@@ -95,8 +96,11 @@ def _is_progress_of(header: Header, trial: Trial) -> bool:
         same = same_experiment(header.experiment, (system, test_set))
         rules = header.scoring, header.experiment[0].rescaled
         return same and rules == (SCORING_VERSION, system.rescaled)
-    newer = {"origin": ..., "precision": ..., "rescaled": ..., "training": {"corpus_contents"}}
-    then = system.model_dump(mode="json", exclude=newer), test_set.model_dump(exclude={"speech"})  # type: ignore[arg-type]
+    then = [
+        system.model_dump(mode="json", exclude={"origin", "precision", "rescaled"}),
+        test_set.model_dump(exclude={"speech", "split"}),
+    ]
+    (then[0]["training"] or {}).pop("corpus_contents", None)
     return not system.rescaled and header.key == digest_of([*then, SCORING_VERSION])
 
 

@@ -24,6 +24,7 @@ from benchmarks.storage.runs import (
     KEYS,
     RECORD_FILE,
     SCORES_FILE,
+    SPEAKERS_FILE,
     Run,
     load_record,
     load_run,
@@ -34,7 +35,7 @@ from methods.errors import InputError
 
 UNFINISHED = ".unfinished"
 _MANIFEST_FILE = "mixtures.json"
-_TABLES = (SCORES_FILE, FAILURES_FILE, _MANIFEST_FILE)
+_TABLES = (SCORES_FILE, FAILURES_FILE, SPEAKERS_FILE, _MANIFEST_FILE)
 _AUDIO = "audio"
 _AUDIO_LIST = ".saved-audio.json"  # tells our audio files from any that the user put there
 _SET_ASIDE = "set-aside"  # a staged file that names the folder for the old run
@@ -97,7 +98,8 @@ def save_run(
     columns = [*KEYS, *(metric for metric in FLOORS if metric in run.scores)]
     write_text(stage / SCORES_FILE, _csv(run.scores[columns], run.record))
     write_text(stage / FAILURES_FILE, _csv(run.failures, run.record))
-    for name, content in ((_MANIFEST_FILE, manifest), (_AUDIO_LIST, audio)):
+    lists = {_MANIFEST_FILE: manifest, _AUDIO_LIST: audio, SPEAKERS_FILE: run.speakers or None}
+    for name, content in lists.items():
         if content is None:
             (stage / name).unlink(missing_ok=True)
         else:

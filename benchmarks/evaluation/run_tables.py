@@ -13,12 +13,13 @@ from benchmarks.evaluation.estimates import Trial
 from benchmarks.evaluation.journal import ScoredMixture
 from benchmarks.evaluation.score_mixture import Failure, SourceScores
 from benchmarks.metrics.registry import DEFAULT_METRICS, SCORING_VERSION
-from benchmarks.storage.records import RunRecord
+from benchmarks.storage.records import WARNING, RunRecord
 from benchmarks.storage.runs import FAILURE_COLUMNS, KEYS, Run
 from benchmarks.storage.text import readable
 
 POLQA_NOTE = "POLQA was imported from a licence holder's CSV"
 
+_INTERRUPTED = f"{WARNING}some scoring was interrupted; run the same command again to complete it"
 _PACKAGES = (
     *("floss-bench", "torch", "numpy", "scipy", "soundfile", "soxr"),
     *("pystoi", "pesq", "speechmos", "onnxruntime"),
@@ -37,9 +38,12 @@ def assemble_run(
     """The run that `entries` make. `kept` is the record of the one that they extend, if any."""
     notes = [*trial.test_set.notes, *trial.notes, *_counted_remarks(entries)]
     if kept and any(entry.remarks is None for entry in entries):
-        notes = list(kept.notes)
+        notes = [note for note in kept.notes if note != _INTERRUPTED]
     if kept and "polqa" in kept.metrics:
         metrics, notes = [*metrics, "polqa"], [*notes, POLQA_NOTE]
+    scores, failures = _tables(entries, metrics)
+    if (failures["cause"] == "interrupted").any():
+        notes.append(_INTERRUPTED)
 
     counts = [entry.nfe for entry in entries if entry.nfe is not None]
     times = [entry.separation_seconds for entry in entries if entry.separation_seconds is not None]
@@ -61,7 +65,8 @@ def assemble_run(
         versions=versions,
         notes=list(dict.fromkeys(map(readable, notes))),
     )
-    return Run(out, record, *_tables(entries, metrics))
+    speakers = trial.test_set.speakers
+    return Run(out, record, scores, failures, speakers if all(speakers.values()) else {})
 
 
 def entries_of(run: Run) -> dict[str, ScoredMixture]:

@@ -52,20 +52,24 @@ def of_references(example: Example, is_consistent: bool) -> Remarks:
     return remarks
 
 
-def of_estimates(example: Example, estimates: np.ndarray) -> Remarks:
-    """On `estimates` (K, L) that repeat each other or lie far from the references' level."""
+def of_duplicates(estimates: np.ndarray) -> Remarks:
+    """On two of `estimates` (K, L) that differ only in gain."""
+    usable = estimates[[not defect(each) for each in estimates]]
+    if len(usable) < 2 or np.triu(np.corrcoef(usable) ** 2, 1).max() < 1 - 1e-6:
+        return {}
+    return {f"{WARNING}two estimates of a mixture are duplicates of each other": None}
+
+
+def of_level(example: Example, estimates: np.ndarray) -> Remarks:
+    """On `estimates` (K, L) that lie far from the references' level."""
     usable = estimates[[not defect(each) for each in estimates]].astype(np.float64)
     if not len(usable) or all(reference_defects(example.sources)):
         return {}
-    remarks: Remarks = {}
-    if len(usable) > 1 and np.triu(np.corrcoef(usable) ** 2, 1).max() > 1 - 1e-6:
-        remarks[f"{WARNING}two estimates of a mixture are duplicates of each other"] = None
-    off_db = _decibels(usable.var(1).sum() / example.sources.var(1).sum())
-    if abs(off_db) > FAR_OFF_DB:
-        direction = "louder" if off_db > 0 else "quieter"
-        text = f"the estimates are {{}} dB {direction} than their references"
-        remarks[f"{text}, and DNSMOS depends on level"] = round(abs(off_db))
-    return remarks
+    if abs(off_db := _decibels(usable.var(1).sum() / example.sources.var(1).sum())) <= FAR_OFF_DB:
+        return {}
+    direction = "louder" if off_db > 0 else "quieter"
+    text = f"the estimates are {{}} dB {direction} than their references"
+    return {f"{text}, and DNSMOS depends on level": round(abs(off_db))}
 
 
 def of_timing(example: Example, estimates: np.ndarray, rate: int) -> Remarks:

@@ -51,12 +51,17 @@ class SystemOnSet:
         self.trial = Trial(record, test_set, self._estimate, self._notes(test_set))
 
     def folder(
-        self, results: Path, *, own_checkpoint: bool = False, training_seed: int = 0
+        self,
+        results: Path,
+        *,
+        own_checkpoint: bool = False,
+        training_seed: int = 0,
+        is_sweep: bool = False,
     ) -> Path:
         """Where its run is, or would go."""
         record = self.trial.system
         name = paths.run_name(record, own_checkpoint=own_checkpoint, training_seed=training_seed)
-        return folder_for(results, (record, self.trial.test_set.record), name)
+        return folder_for(results, (record, self.trial.test_set.record), name, is_sweep=is_sweep)
 
     def run(
         self,
@@ -118,7 +123,7 @@ class SystemOnSet:
                 f"the model works at {own_rate} Hz, so the audio was resampled from "
                 f"{self._rate} Hz and back"
             )
-        speakers = test_set.speakers
+        speakers = {name for names in test_set.speakers.values() for name in names}
         if checkpoint and (heard := sorted(speakers & checkpoint.speakers)):
             notes.append(
                 f"{WARNING}the model was trained on {len(heard)} of the {len(speakers)} test "

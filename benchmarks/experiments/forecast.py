@@ -41,7 +41,9 @@ def counted(jobs: Sequence[Job], mixtures: int) -> str:
         like = typical[recipe.method]
         if isinstance(job.work, EvaluationTask):
             seconds = recipe.data.test_seconds
-            count = mixtures * flops.separation_flops(like, job.work.row.nfe, seconds)
+            count = _mixtures(job.work, mixtures) * flops.separation_flops(
+                like, job.work.row.nfe, seconds
+            )
             needed = memory.separation_bytes(like, seconds)
         else:
             staged = recipe.train.warm_start_steps and not job.after
@@ -75,8 +77,12 @@ def _recipe(job: Job) -> Recipe:
 def _size(job: Job, mixtures: int) -> str:
     recipe = _recipe(job)
     if isinstance(job.work, EvaluationTask):
-        return f"{mixtures:,} mixtures of {recipe.data.test_seconds:g} s"
+        return f"{_mixtures(job.work, mixtures):,} mixtures of {recipe.data.test_seconds:g} s"
     return f"{_steps(job):,} steps of {recipe.train.batch_size}"
+
+
+def _mixtures(task: EvaluationTask, in_the_test_set: int) -> int:
+    return in_the_test_set if task.row.split == "test" else len(task.test_set)
 
 
 def _steps(job: Job) -> int:

@@ -1,13 +1,15 @@
 """From the rows of a study to the jobs that they still need."""
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.data import open_corpus
 from benchmarks.experiments.job import Job
-from benchmarks.experiments.single import limited_test_set
+from benchmarks.experiments.single import set_to_score
 from benchmarks.experiments.tasks import EvaluationTask, TrainingTask
-from benchmarks.storage.files import RESULTS, RUNS
+from benchmarks.metrics.registry import RATIOS
+from benchmarks.storage.files import RESULTS, RUNS, digest_of
 from benchmarks.studies.rows import PlannedRun
 from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import FILE_NAME
@@ -44,15 +46,15 @@ class Plan:
         self.tasks: list[EvaluationTask] = []
         self._data, self._root, self._retrain, self._metrics = data, root, retrain, metrics
         self._corpus = open_corpus(data, rows[0].recipe.data)
-        self.test_set = limited_test_set(self._corpus, limit)
+        self._set_of = cache(partial(set_to_score, self._corpus, limit=limit))
+        self.test_set = self._set_of("test")
         self.current = 0
         self.failures: dict[str, str] = {}
         self._trainings: dict[str, Job] = {}
         self._evaluations: list[Job] = []
         self._first_to_need: dict[Path, str] = {}
         for row in rows:
-            name = f"run-{paths.training_name(row.recipe, row.training_seed)}"
-            name += f"-nfe{row.nfe}" if row.nfe else ""
+            name = _job_name(row)
             try:
                 self._add(row, name)
             except InputError as error:
@@ -65,8 +67,10 @@ class Plan:
 
     def _add(self, row: PlannedRun, name: str) -> None:
         checkpoint, needs = self._checkpoint(row)
-        how = self._metrics, self._root / RESULTS, self._force
-        self.tasks.append(evaluation := EvaluationTask(row, checkpoint, self.test_set, *how))
+        how = RATIOS if row.is_sweep else self._metrics, self._root / RESULTS, self._force
+        self.tasks.append(
+            evaluation := EvaluationTask(row, checkpoint, self._set_of(row.split), *how)
+        )
         if needs is None and not self._force and self._is_done(evaluation):
             self.current += 1
         else:
@@ -87,3 +91,14 @@ class Plan:
             first = self._first_to_need.setdefault(training.first_stage, name)
             self._trainings[name] = Job(name, training, after=None if first == name else first)
         return folder / FILE_NAME, name
+
+
+def _job_name(row: PlannedRun) -> str:
+    changed = row.recipe.changed_settings()
+    sampler = {n: v for n, v in changed.items() if n not in row.recipe.training_settings()}
+    parts: list[object] = [
+        paths.training_name(row.recipe, row.training_seed),
+        row.nfe and f"nfe{row.nfe}",
+    ]
+    parts += [row.is_sweep and sampler and digest_of(sampler)[:8], row.split == "dev" and "dev"]
+    return "-".join(["run", *map(str, filter(None, parts))])

@@ -16,7 +16,7 @@ from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import FILE_NAME, Checkpoint
 from benchmarks.systems.recipe import Recipe, describe_differences, resolve
 from benchmarks.systems.system import System
-from methods.errors import InputError
+from methods.errors import InputError, unknown_name
 from methods.registry import get_method
 from methods.settings import Overrides
 
@@ -32,6 +32,7 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     settings: Overrides | None = None,
+    subset: str | None = None,
     mixtures: str | None = None,
     channel: int | None = None,
     device: str | None = None,
@@ -43,7 +44,7 @@ def train(
     """
     from benchmarks.training.trainer import fit  # Accelerate takes seconds to import
 
-    recipe = resolve(method, variant, scale, with_flags(settings, mixtures, channel, steps))
+    recipe = resolve(method, variant, scale, with_flags(settings, subset, mixtures, channel, steps))
     corpus = open_corpus(data, recipe.data)
     if out is not None:
         return fit(recipe, corpus, seed, Path(out), device=device)
@@ -59,10 +60,12 @@ def run(
     checkpoint: PathLike | None = None,
     scale: str | None = None,
     data: PathLike | None = None,
+    split: str = "test",
     limit: int | None = None,
     metrics: Sequence[str] | None = None,
     seed: int = 0,
     settings: Overrides | None = None,
+    subset: str | None = None,
     mixtures: str | None = None,
     channel: int | None = None,
     device: str | None = None,
@@ -75,7 +78,7 @@ def run(
 
     The arguments are the flags of `python -m benchmarks.run`; `settings` is `--set`.
     """
-    method_type, overrides = get_method(method), with_flags(settings, mixtures, channel)
+    method_type, overrides = get_method(method), with_flags(settings, subset, mixtures, channel)
     if checkpoint is None:
         recipe = resolve(method, variant, scale, overrides)
         corpus = open_corpus(data, recipe.data)
@@ -92,7 +95,7 @@ def run(
     if weights and is_first():
         logger.info("checkpoint: %s", weights.path)
 
-    test_set = limited_test_set(corpus, limit)
+    test_set = set_to_score(corpus, split, limit)
     system = System(recipe, weights, method_type.default_nfe if nfe is None else nfe, seed)
     under_test = SystemOnSet(
         system, test_set, Placement.for_scoring(device, recipe.train.precision)
@@ -103,17 +106,25 @@ def run(
 
 
 def with_flags(
-    settings: Overrides | None, mixtures: str | None, channel: int | None, steps: int | None = None
+    settings: Overrides | None,
+    subset: str | None,
+    mixtures: str | None,
+    channel: int | None,
+    steps: int | None = None,
 ) -> Overrides:
     """`settings`, and those that have a flag of their own and were given."""
-    flags = {"data.mixtures": mixtures, "data.channel": channel, "train.steps": steps}
+    flags = {"data.subset": subset, "data.mixtures": mixtures, "data.channel": channel}
+    flags["train.steps"] = steps
     return {**(settings or {}), **{name: v for name, v in flags.items() if v is not None}}
 
 
-def limited_test_set(corpus: Corpus, limit: int | None) -> MixtureSet:
-    """The corpus's test set, as `--limit` leaves it."""
-    whole = corpus.test_set()
-    return whole if limit is None else whole.first(limit)
+def set_to_score(corpus: Corpus, split: str, limit: int | None) -> MixtureSet:
+    """The corpus's test or dev set, as `--limit` leaves it."""
+    if split not in ("test", "dev"):
+        raise unknown_name("split", split, ("test", "dev"))
+    whole = corpus.test_set() if split == "test" else corpus.dev_set()
+    limited = whole if limit is None else whole.first(limit)
+    return limited if split == "test" else limited.for_choosing()
 
 
 def _check_is(checkpoint: Checkpoint, **asked: str | None) -> None:

@@ -100,4 +100,5 @@ class EvaluationTask:
         checkpoint = Checkpoint.open(self.checkpoint) if self.checkpoint else None
         system = System(self.row.recipe, checkpoint, self.row.nfe)
         under_test = SystemOnSet(system, self.test_set, placement)
-        return under_test, under_test.folder(self.results, training_seed=self.row.training_seed)
+        seed, is_sweep = self.row.training_seed, self.row.is_sweep
+        return under_test, under_test.folder(self.results, training_seed=seed, is_sweep=is_sweep)

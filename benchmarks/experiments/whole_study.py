@@ -20,7 +20,7 @@ from benchmarks.reporting import report_on
 from benchmarks.runtime.ranks import is_launched
 from benchmarks.storage.files import REPORTS, RESULTS, RUNS, PathLike
 from benchmarks.storage.runs import study_name
-from benchmarks.studies.rows import study_rows
+from benchmarks.studies.rows import SEEDS_OF_A_RETRAINING, study_rows
 from methods.errors import InputError
 from methods.settings import Overrides
 
@@ -34,10 +34,13 @@ def reproduce(
     data: PathLike | None = None,
     retrain: bool = False,
     controls: bool = False,
+    sweep: bool = False,
+    seeds: int | None = None,
     force: bool = False,
     limit: int | None = None,
     metrics: Sequence[str] | None = None,
     settings: Overrides | None = None,
+    subset: str | None = None,
     mixtures: str | None = None,
     channel: int | None = None,
     device: str | None = None,
@@ -55,11 +58,15 @@ def reproduce(
     """
     if is_launched():
         raise InputError("reproduce starts its own processes; run it without a launcher")
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}")
+    for name, count in {"jobs": jobs, "seeds": seeds}.items():
+        if count is not None and count < 1:
+            raise InputError(f"{name} must be at least 1, not {count}")
     choose_metrics(metrics, None)  # a mistyped name must not wait for the trainings to end
     resources = None if slurm is None else read_resources(Path(slurm))
-    rows = study_rows(tables, scale, with_flags(settings, mixtures, channel), controls)
+    if seeds is None:
+        seeds = SEEDS_OF_A_RETRAINING.get(scale or "", 1) if retrain else 1
+    overrides = with_flags(settings, subset, mixtures, channel)
+    rows = study_rows(tables, scale, overrides, controls, sweep=sweep, seeds=seeds)
     root, corpus = Path(out), None if data is None else Path(data).expanduser()
     make_plan = partial(Plan, rows, retrain=retrain, limit=limit, metrics=metrics, force=force)
 

@@ -1,11 +1,11 @@
 """Writing a folder for each study."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.reporting import figures, readme, tables
-from benchmarks.reporting.claims import judge
+from benchmarks.reporting import figures, overview, readme, tables
+from benchmarks.reporting.claims import Verdict, judge
 from benchmarks.reporting.grouping import Study, find_studies
 from benchmarks.reporting.markup import csv_text, latex, markdown
 from benchmarks.storage.files import REPORTS, RESULTS, atomic_path
@@ -31,13 +31,17 @@ class StudyReport:
 
 
 def report(results: Path | str = RESULTS, out: Path | str = REPORTS) -> list[StudyReport]:
-    """Write `out/<study>/` for each study under `results`. The same runs give the same bytes.
+    """Write `out/<study>/` for each study, and an overview. The same runs give the same bytes.
 
     Raises:
         InputError: There is no sound run, or a study's folder holds a `README.md` that is not a
             report.
     """
-    return [_report_on(study, Path(out) / study.name) for study in find_studies(Path(results))]
+    judged = [(study, judge(study)) for study in find_studies(Path(results))]
+    reports = [_report_on(study, verdicts, Path(out) / study.name) for study, verdicts in judged]
+    if (index := overview.index(judged)) and _is_ours(Path(out, "README.md")):
+        _update(Path(out), {"README.md": f"{readme.MARK}\n\n{index}".encode()})
+    return reports
 
 
 def report_on(
@@ -46,17 +50,19 @@ def report_on(
     """Write one study's folder alone. Where several runs fit a row, those in `chosen` fill it."""
     for study in find_studies(results, chosen):
         if (study.test_set.digest, study.scale) == (test_set.digest, scale):
-            return _report_on(study, out / study.name)
+            return _report_on(study, judge(study), out / study.name)
     raise InputError(f"{results}: has no sound run on {test_set.name}")
 
 
-def _report_on(study: Study, folder: Path) -> StudyReport:
-    path = folder / "README.md"
-    if path.exists() and not path.read_bytes().startswith(readme.MARK.encode()):
+def _is_ours(path: Path) -> bool:
+    return not path.exists() or path.read_bytes().startswith(readme.MARK.encode())
+
+
+def _report_on(study: Study, verdicts: Sequence[Verdict], folder: Path) -> StudyReport:
+    if not _is_ours(path := folder / "README.md"):
         raise InputError(f"{path}: not written by the report command; move it, or change --out")
 
     grids = {layout.table.number: tables.grid(study, layout) for layout in study.layouts}
-    verdicts = judge(study)
     drawn = figures.draw(study)
     texts = {
         "README.md": readme.text(study, grids.values(), verdicts, drawn),
@@ -68,7 +74,8 @@ def _report_on(study: Study, folder: Path) -> StudyReport:
         texts[f"table{number}.csv"] = csv_text(tables.records(study, layout))
     _update(folder, {name: text.encode() for name, text in texts.items()} | drawn)
     for name in figures.FIGURES.keys() - drawn.keys():
-        (folder / name).unlink(missing_ok=True)
+        for file in name, figures.as_pdf(name):
+            (folder / file).unlink(missing_ok=True)
 
     printable = {number: markdown(grid) for number, grid in grids.items()}
     return StudyReport(study.name, study.scale, study.test_set.digest, folder, printable)

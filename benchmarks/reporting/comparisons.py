@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import combinations
 
 from benchmarks.reporting.grouping import Study
-from benchmarks.reporting.intervals import Interval, paired_interval, t_margin
+from benchmarks.reporting.intervals import Interval, mean_interval, t_margin
 from benchmarks.reporting.named_runs import Entry, seed_repeats
 from benchmarks.reporting.row_matching import Layout, Line
 
@@ -16,7 +16,7 @@ LIKE_CORE_HOURS = 1.5
 
 def difference(first: Entry, second: Entry, metric: str, comparisons: int) -> Interval | None:
     """`first - second` on the same mixtures, as one of `comparisons` simultaneous intervals."""
-    return paired_interval(first.scores[metric], second.scores[metric], comparisons)
+    return mean_interval(first.scores[metric] - second.scores[metric], first.speakers, comparisons)
 
 
 def seed_means(study: Study, entry: Entry, metric: str) -> dict[int, float]:
@@ -34,7 +34,7 @@ def seed_margin(study: Study, first: Entry, second: Entry, metric: str) -> float
     if len(both) > 1 and digest is not None and digest == second.system.checkpoint_digest:
         # One checkpoint on both sides: what a seed does to both cancels.
         spread = statistics.stdev(own[0][seed] - own[1][seed] for seed in both)
-        return t_margin(spread, len(both) - 1)
+        return t_margin(spread / math.sqrt(len(first.members) or 1), len(both) - 1)
 
     every = [seed_means(study, entry, metric) for entry in study.filled.values()]
     repeated = [means for means in [*own, *every] if len(means) > 1]
@@ -42,6 +42,9 @@ def seed_margin(study: Study, first: Entry, second: Entry, metric: str) -> float
         return None
     noisiest = max(repeated, key=lambda means: statistics.stdev(means.values()))
     sides = [means if len(means) > 1 else noisiest for means in own]
+    if first.members and second.members:  # two means over equally many seeds
+        errors = [statistics.stdev(means.values()) / math.sqrt(len(means)) for means in sides]
+        return t_margin(math.hypot(*errors), sum(map(len, sides)) - 2)
     spread = math.hypot(*(statistics.stdev(means.values()) for means in sides))
     return t_margin(spread, min(map(len, sides)) - 1)
 

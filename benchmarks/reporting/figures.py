@@ -1,4 +1,4 @@
-"""A study's figures, as PNG. Colours are Okabe and Ito's, and a marker repeats each one."""
+"""A study's figures, as PNG and PDF. Colours are Okabe and Ito's, and a marker repeats each one."""
 
 import io
 import textwrap
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
+from benchmarks.reporting import sweeps
 from benchmarks.reporting.comparisons import all_like_budgets, from_reference, seed_margin
 from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
@@ -29,7 +30,9 @@ MARKERS = "osD^vPX<>hp"
 LINES = ("-", "--", ":", "-.")  # tell apart the lines of one colour
 SNR_BINS = 6
 _SI_SDRI = "SI-SDRi (dB)"
-_ON_DEV = "{study.scale} scale, at the NFE of validation, which may be below that of the tables"
+_ON_DEV = (
+    "{study.scale} scale, {study.test_set.name}; validation may take fewer NFE than the tables"
+)
 _STYLE = {
     "axes.grid": True,
     "axes.spines.right": False,
@@ -73,8 +76,19 @@ def draw(study: Study) -> dict[str, bytes]:
             lines = sum(label.count("\n") + 1 for label in axes.get_legend_handles_labels()[1])
             figure.set_figheight(max(4, 1.2 + 0.18 * lines))
             figure.legend(loc="outside right center")
-            drawn[name] = _png(figure)
+            drawn[name], drawn[as_pdf(name)] = _png(figure), _pdf(figure)
     return drawn
+
+
+def as_pdf(name: str) -> str:
+    """The name of a figure's other file."""
+    return name.removesuffix(".png") + ".pdf"
+
+
+def _pdf(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
+    return buffer.getvalue()
 
 
 def _png(figure: Figure) -> bytes:
@@ -88,11 +102,20 @@ def _png(figure: Figure) -> bytes:
 
 
 def _against_nfe(study: Study, axes: Axes) -> None:
-    entries = [entry for entry in _compared(study, "si_sdri") if entry.nfe]
-    if len({entry.nfe for entry in entries}) > 1:
-        _systems(study, axes, entries, lambda entry: entry.nfe, "si_sdri")
+    lines = sweeps.series(study)
+    if len(ticks := sorted({run.nfe or 0 for runs in lines.values() for run in runs})) > 1:
+        for name, runs in lines.items():
+            weights = sweeps.same_weights(study, runs[0])
+            own = next(entry for entry in study.layouts[-1].entries if entry in weights)
+            look = _look(study.layouts[-1], own.name)
+            look["label"] = _short(name)
+            if name != own.name:  # the same checkpoint with another schedule or sampler
+                look |= {"marker": "*", "markersize": 11, "linestyle": "none"}
+            means = [run.means["si_sdri"] for run in runs]
+            axes.errorbar(
+                [run.nfe or 0 for run in runs], [m.value for m in means], _sides(means), **look
+            )
         axes.set(xscale="log", xlabel="Network evaluations (NFE)", ylabel=_SI_SDRI)
-        ticks = sorted({entry.nfe or 0 for entry in entries})
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
 
@@ -190,13 +213,21 @@ def _learning_by_time(study: Study, axes: Axes) -> None:
 
 
 def _curves(layout: Layout, axes: Axes, end: Callable[[TrainingRecord], float]) -> None:
-    """A line for each training, whose last step is drawn at `end`."""
-    trainings = {entry.name: entry.system.training for entry in layout.entries}
-    for name, training in trainings.items():
+    """A line for each row, whose last step is drawn at `end`, in a band that holds its seeds."""
+    for name, entry in {entry.name: entry for entry in layout.entries}.items():
+        training = entry.system.training
         if training and len(training.dev_curve) > 1:
-            steps, scores = np.transpose(training.dev_curve)
-            x = steps / training.steps * end(training)
-            axes.plot(x, scores, markevery=max(1, len(steps) // 8), **_look(layout, name))
+            seeds = [each.system.training or training for each in entry.members or [entry]]
+            curves = pd.DataFrame([dict(each.dev_curve) for each in seeds])
+            x, look = (
+                curves.columns.to_numpy() / training.steps * end(training),
+                _look(layout, name),
+            )
+            axes.plot(x, curves.mean(), markevery=max(1, len(x) // 8), **look)
+            if entry.members:
+                axes.fill_between(
+                    x, curves.min(), curves.max(), color=look["color"], alpha=0.15, lw=0
+                )
     axes.set_ylabel("SI-SDRi on each training's dev set (dB)")
 
 

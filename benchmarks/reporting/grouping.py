@@ -6,27 +6,45 @@ from dataclasses import dataclass
 from itertools import chain, repeat
 from pathlib import Path
 
-from benchmarks.reporting.named_runs import Entry, name_runs
+from benchmarks.reporting.named_runs import Entry, name_runs, pooled, seed_repeats
 from benchmarks.reporting.row_matching import Layout, lay_out
 from benchmarks.storage.records import MixtureSetRecord
 from benchmarks.storage.runs import Run, find_runs, study_name
+from benchmarks.storage.text import read_text
 from methods.errors import InputError
+
+ABOUT_FILE = "about.txt"
+"""Beside a study's runs: what its reader must know, in the words of whoever made it."""
+FEWEST_POOLED = 3
+"""If every row has this many training seeds, the tables show the mean over them."""
 
 
 @dataclass(frozen=True)
 class Study:
-    """The runs that may be compared with each other, and the tables that they fill."""
+    """The runs that may be compared with each other, and the tables that they fill.
+
+    Attributes:
+        on_dev: The runs of its checkpoints on a dev set.
+        about: The paragraphs of its `ABOUT_FILE`.
+    """
 
     name: str
     scale: str | None
     test_set: MixtureSetRecord
     entries: list[Entry]
     layouts: list[Layout]
+    on_dev: list[Run]
+    about: list[str]
 
     @property
     def filled(self) -> dict[str, Entry]:
         """The runs that fill the rows of either table, by row id."""
         return {key: entry for layout in self.layouts for key, entry in layout.filled.items()}
+
+    @property
+    def seeds(self) -> int:
+        """How many trainings stand behind each row."""
+        return max([1, *(len(entry.members) for entry in self.filled.values())])
 
     @property
     def caption(self) -> str:
@@ -39,14 +57,17 @@ class Study:
         return (
             f"{scale}{test_set.mixtures} {speech} {mixtures} ({test_set.name}, "
             f"{test_set.num_sources} sources, {test_set.sample_rate / 1000:g} kHz)"
+            + (f", mean of {self.seeds} training seeds" if self.seeds > 1 else "")
         )
 
 
 def find_studies(results: Path, chosen: Collection[Path] = ()) -> list[Study]:
     """The studies under `results`, by name. A run with no scale joins all those of its test set."""
-    runs = find_runs(results)
-    if not runs:
-        raise InputError(f"{results}: no finished run here; make one with `floss-bench run`")
+    every = find_runs(results)
+    on_dev = [run for run in every if run.record.test_set.split == "dev"]
+    if not (runs := [run for run in every if run.record.test_set.split == "test"]):
+        kind = "on a test set " * bool(on_dev)
+        raise InputError(f"{results}: no finished run {kind}here; make one with `floss-bench run`")
     groups: dict[tuple[str, str | None], list[Run]] = {}
     for run in sorted(runs, key=lambda run: (run.record.system.scale is None, run.record.finished)):
         digest, scale = run.record.test_set.digest, run.record.system.scale
@@ -67,8 +88,20 @@ def find_studies(results: Path, chosen: Collection[Path] = ()) -> list[Study]:
             test_set = test_set.model_copy(update={"synthetic": True})
         name = _free_name(test_set, scale, [study.name for study in studies])
         entries = name_runs(members, results, chosen)
-        studies.append(Study(name, scale, test_set, entries, lay_out(entries)))
+        if len(seeds := _shared_seeds(entries)) >= FEWEST_POOLED:
+            entries = pooled(entries, seeds)
+        texts = dict.fromkeys(run.folder.parent / ABOUT_FILE for run in members)
+        about = [
+            p for text in texts if text.is_file() for p in read_text(text).strip().split("\n\n")
+        ]
+        studies.append(Study(name, scale, test_set, entries, lay_out(entries), on_dev, about))
     return sorted(studies, key=lambda study: study.name)
+
+
+def _shared_seeds(entries: Sequence[Entry]) -> set[int]:
+    """The training seeds that every one of the paper's rows has a run with."""
+    rows = [entry for layout in lay_out(entries) for entry in layout.filled.values()]
+    return set.intersection(*(set(seed_repeats(row, entries)) for row in rows)) if rows else set()
 
 
 def _free_name(test_set: MixtureSetRecord, scale: str | None, taken: Sequence[str]) -> str:

@@ -1,10 +1,12 @@
 """A run as reports see it: its means, and a name that tells it from the other runs."""
 
 import json
+import math
 import re
+import statistics
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,10 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.metrics.floors import FLOORS, filled_scores
-from benchmarks.reporting.intervals import Interval, mean_interval
+from benchmarks.reporting.intervals import Interval, Speakers, mean_interval, t_margin
 from benchmarks.storage.records import SystemRecord
-from benchmarks.storage.runs import KEYS, Run
-from benchmarks.studies.controls import read_controls
+from benchmarks.storage.runs import KEYS, SWEEP, Run
+from benchmarks.studies.controls import Control, read_controls
 
 Changes = frozenset[str]
 """Settings as `name=value`, with dotted names."""
@@ -31,14 +33,18 @@ class Entry:
         path: Its folder, relative to the results folder.
         details: What a reader must know beyond its method, variant and NFE.
         changes_name: What `details` calls its changed settings; empty if it has none.
-        is_control: Whether those are a control's, which leave the paper's sampler alone.
+        control: The control or sweep that has just those, if any.
+        speakers: Those in each mixture, if any run of the study knows them.
+        members: If it stands for several training seeds, their runs. It then has their mean.
     """
 
     run: Run
     path: str
     details: list[str] = field(default_factory=list)
     changes_name: str = ""
-    is_control: bool = False
+    control: Control | None = None
+    speakers: Speakers = field(default_factory=dict)
+    members: list["Entry"] = field(default_factory=list)
 
     @property
     def system(self) -> SystemRecord:
@@ -47,21 +53,38 @@ class Entry:
     @cached_property
     def scores(self) -> pd.DataFrame:
         """The scores that count, by mixture and source, with a column for every metric."""
+        if self.members:
+            return pd.concat([each.scores for each in self.members]).groupby(level=KEYS).mean()
         scores = filled_scores(self.run).set_index(KEYS).sort_index()
         return scores[self.run.record.metrics].reindex(columns=list(FLOORS))
 
     @cached_property
     def means(self) -> dict[str, Interval]:
-        """The mean of each metric that has a value."""
-        return {name: mean for name in FLOORS if (mean := mean_interval(self.scores[name]))}
+        """The mean of each metric that has a value. Over several seeds, it allows for them too."""
+        found = {}
+        for name in FLOORS:
+            if self.members and not all(name in each.means for each in self.members):
+                continue
+            if mean := mean_interval(self.scores[name], self.speakers):
+                found[name] = mean.widened(self._seed_margin(name)) if self.members else mean
+        return found
+
+    def _seed_margin(self, metric: str) -> float:
+        values = [each.means[metric].value for each in self.members]
+        return t_margin(statistics.stdev(values) / math.sqrt(len(values)), len(values) - 1)
+
+    @property
+    def is_sweep(self) -> bool:
+        """Whether it only adds an NFE or a sampler to a row, and so is no row of its own."""
+        return self.run.folder.parent.name == SWEEP
 
     @cached_property
     def changes(self) -> Changes:
-        return _assignments(self.system.changed_settings)
+        return assignments(self.system.changed_settings)
 
     @cached_property
     def settings(self) -> Changes:
-        return _assignments(self.system.settings) | self.changes
+        return assignments(self.system.settings) | self.changes
 
     def has_just(self, changes: Changes) -> bool:
         """Whether it has these settings and no other change. Some may be its method's defaults."""
@@ -118,12 +141,15 @@ def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ())
     That is by seed, with 0 first. Then come the `chosen` folders, and last the runs of checkpoints
     that were named. Of runs that differ only in their weights or precision, the newest is first.
     """
-    entries = [Entry(run, run.folder.relative_to(results).as_posix()) for run in runs]
+    speakers = next((run.speakers for run in runs if run.speakers), {})
+    paths = [run.folder.relative_to(results).as_posix() for run in runs]
+    entries = [Entry(run, path, speakers=speakers) for run, path in zip(runs, paths, strict=True)]
     newest = sorted((entry.run.record.finished for entry in entries), reverse=True)
 
     def preference(entry: Entry) -> tuple[Any, ...]:
         return (
             [(seed != 0, seed) for seed in entry.seeds],
+            entry.is_sweep,
             bool(re.search(r"-[0-9a-f]{8}$", entry.path)) and entry.run.folder not in chosen,
             min(other.path for other in entries if other.recipe == entry.recipe),
             entry.run.folder not in chosen,
@@ -132,16 +158,14 @@ def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ())
         )
 
     entries = sorted(entries, key=preference)
-    controls = {
-        (control.method, control.variant, _assignments(control.settings)): control.name
-        for control in read_controls()
-    }
+    controls = read_controls("controls", "sweeps")
     long_changes: dict[Changes, str] = {}
     for entry in entries:
         entry.changes_name = spell(entry.changes)
-        for (method, variant, changes), name in controls.items():
-            if entry.changes and entry.recipe[:2] == (method, variant) and entry.has_just(changes):
-                entry.changes_name, entry.is_control = name, True
+        for control in controls:
+            applies = control.repeats(*entry.recipe[:2], entry.system.scale)
+            if applies and entry.changes and entry.has_just(assignments(control.settings)):
+                entry.changes_name, entry.control = control.name, control
         if len(entry.changes_name) > _LONGEST_INLINE_CHANGES:
             short = f"changes {len(long_changes) + 1}"
             entry.changes_name = long_changes.setdefault(entry.changes, short)
@@ -150,17 +174,22 @@ def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ())
             entry.changes_name,
             f"training seed {training_seed}" if training_seed else "",
             f"evaluation seed {seed}" if seed else "",
-            "synthetic training" if entry.synthetic_training else "",
+            "synthetic training"
+            if entry.synthetic_training and entry.run.record.test_set.speech
+            else "",
         ]
         entry.details = [detail for detail in details if detail]
-    counts = Counter(entry.full_name for entry in entries)
-    for entry in [entry for entry in entries if counts[entry.full_name] > 1]:
+    counts = Counter((entry.full_name, entry.is_sweep) for entry in entries)
+    for entry in [entry for entry in entries if counts[entry.full_name, entry.is_sweep] > 1]:
         entry.details.append(f"in {entry.path}")
     return entries
 
 
 def seed_repeats(entry: Entry, entries: Iterable[Entry]) -> dict[int, Entry]:
     """For each training seed, the first run with `entry`'s recipe, training data and budget."""
+
+    if entry.members:
+        return {each.training_seed: each for each in entry.members}
 
     def training_of(run: Entry) -> tuple[str, int, int] | None:
         training = run.system.training
@@ -173,15 +202,28 @@ def seed_repeats(entry: Entry, entries: Iterable[Entry]) -> dict[int, Entry]:
     return repeats
 
 
+def pooled(entries: Sequence[Entry], seeds: Collection[int]) -> list[Entry]:
+    """`entries`, with one in place of the repeats of each run that has all of these `seeds`."""
+    found: list[Entry] = []
+    taken: set[Entry] = set()
+    for entry in (entry for entry in entries if entry not in taken):
+        repeats = seed_repeats(entry, [each for each in entries if each not in taken])
+        if entry.training_seed == min(seeds) and repeats.keys() >= set(seeds):
+            entry = replace(entry, members=[repeats[seed] for seed in sorted(seeds)])
+            taken.update(entry.members)
+        found.append(entry)
+    return found
+
+
 def spell(changes: Changes) -> str:
     return ", ".join(sorted(changes))
 
 
-def _assignments(settings: Mapping[str, Any], prefix: str = "") -> Changes:
+def assignments(settings: Mapping[str, Any], prefix: str = "") -> Changes:
     found: set[str] = set()
     for name, value in settings.items():
         if isinstance(value, Mapping):
-            found |= _assignments(value, f"{prefix}{name}.")
+            found |= assignments(value, f"{prefix}{name}.")
         else:
             text = value if isinstance(value, str) else json.dumps(value)
             found.add(f"{prefix}{name}={text}")

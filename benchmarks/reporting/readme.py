@@ -3,13 +3,13 @@
 import statistics
 from collections.abc import Iterable, Sequence
 
-from benchmarks.reporting import claims
+from benchmarks.reporting import claims, overview, sweeps
 from benchmarks.reporting.claims import Verdict
 from benchmarks.reporting.comparisons import all_like_budgets, from_reference, seed_means
-from benchmarks.reporting.figures import FIGURES
+from benchmarks.reporting.figures import FIGURES, as_pdf
 from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
-from benchmarks.reporting.markup import Grid, Record, markdown, markdown_text
+from benchmarks.reporting.markup import Grid, Record, bullets, markdown, markdown_text
 from benchmarks.reporting.named_runs import Entry, seed_repeats, spell
 from benchmarks.reporting.row_matching import Layout
 from benchmarks.reporting.tables import HEADINGS, figure, grouped_notes, margin
@@ -22,26 +22,39 @@ def text(
 ) -> str:
     """The whole report, which shows the figures with the given file names."""
     lead = [MARK, f"# Study {markdown_text(study.name)}"]
-    if study.test_set.synthetic:
+    lead.append(bullets(overview.five_lines(study, verdicts)))
+    lead += [f"Note: {markdown_text(paragraph)}" for paragraph in study.about]
+    if not study.test_set.speech:
+        lead.append(
+            "**The voices are generated, and are not speech.** The scores and the verdicts hold "
+            "for this task alone. Measures of speech quality mean nothing on it, and are left out."
+        )
+    elif study.test_set.synthetic:
         lead.append(
             "**The test speech is synthetic.** These scores show that the harness runs. They say "
             "nothing about real speech, nor about the paper's claims."
         )
     lead.append(
-        f"Runs: {len(study.entries)}. Test set: {markdown_text(study.test_set.digest[:12])}. "
+        f"Test set: {markdown_text(study.test_set.digest[:12])}. "
         "Also as LaTeX ([Table 1](table1.tex), [Table 2](table2.tex)) and as CSV "
         "([Table 1](table1.csv), [Table 2](table2.csv), [claims](claims.csv))."
     )
     grids = [
         *tables,
         _claims(study, verdicts),
+        sweeps.at_one_step(study),
+        sweeps.by_nfe(study),
         _seeds(study),
         _rank_correlations(study),
         *(_differences(study, layout) for layout in study.layouts),
         _systems(study),
     ]
     sections = [markdown(grid).rstrip() for grid in grids if grid.rows]
-    images = [f"![{FIGURES[name].title}]({name})" for name in figures]
+    images = [
+        f"![{FIGURES[name].title}]({name}) [PDF]({as_pdf(name)})"
+        for name in figures
+        if name in FIGURES
+    ]
     return "\n\n".join([*lead, *sections, *(["## Figures"] if images else []), *images]) + "\n"
 
 
@@ -78,7 +91,7 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
                 HEADINGS[metric],
                 _signed(verdict.ours, metric),
                 "–" if verdict.seed_margin is None else f"±{figure(verdict.seed_margin, metric)}",
-                figure(verdict.theirs, metric, "+"),
+                overview.signed(verdict.theirs, metric),
             ]
         )
     return Grid(
@@ -88,7 +101,7 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
         rows=rows,
         notes=[
             claims.RULE,
-            *(verdict.claim.note for verdict in verdicts if verdict.claim.note),
+            *(verdict.claim.note for verdict in verdicts if verdict.claim.note and verdict.ours),
             *_seed_notes(study),
             *_warm_start_notes(study),
         ],
@@ -97,6 +110,8 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
 
 
 def _seed_notes(study: Study) -> list[str]:
+    if study.seeds > 1:
+        return [f"Each side is the mean of {study.seeds} trainings, whose spread gives the margin."]
     if _repeated(study):
         return ["A row that was trained once is taken to be as noisy as the noisiest repeated row."]
     return [

@@ -42,9 +42,9 @@ def lay_out(entries: Sequence[Entry]) -> list[Layout]:
     """Fill both tables. A run that neither fills nor repeats a row is added to the last."""
     *others, last = layouts = [_fill(table, entries) for table in paper.tables()]
     filled = {entry for layout in layouts for entry in layout.entries}
-    placed = {repeat for entry in filled for repeat in seed_repeats(entry, entries).values()}
+    placed = filled | {each for entry in filled for each in seed_repeats(entry, entries).values()}
     further = sorted(
-        (entry for entry in entries if entry not in placed),
+        (entry for entry in entries if entry not in placed and not entry.is_sweep),
         key=lambda entry: (entry.system.kind == "oracle", entry.title, -(entry.nfe or 0)),
     )
     lines = [Line((entry.name, _nfe_cell(entry, last.table)), None, entry) for entry in further]
@@ -84,7 +84,7 @@ def _shared_changes(candidates: Sequence[Sequence[Entry]]) -> Changes:
 
 
 def _matches(entry: Entry, row: paper.Row) -> bool:
-    return entry.recipe[:3] == (row.method, row.variant, row.nfe)
+    return not entry.is_sweep and entry.recipe[:3] == (row.method, row.variant, row.nfe)
 
 
 def _row_details(entry: Entry, row: paper.Row) -> list[str]:
@@ -95,10 +95,6 @@ def _row_details(entry: Entry, row: paper.Row) -> list[str]:
 
 def _nfe_cell(entry: Entry, table: paper.Table) -> str:
     for row in table.rows:
-        if (
-            _matches(entry, row)
-            and entry.nfe == row.nfe
-            and (entry.is_control or not entry.changes)
-        ):
+        if _matches(entry, row) and entry.nfe == row.nfe and (entry.control or not entry.changes):
             return row.cells[-1]
     return f"{entry.nfe:g}" if entry.nfe else "–"

@@ -7,7 +7,7 @@ from benchmarks.metrics.floors import FLOORS
 from benchmarks.metrics.registry import RATIOS
 from benchmarks.reporting.comparisons import all_like_budgets, clear_winners
 from benchmarks.reporting.grouping import Study
-from benchmarks.reporting.intervals import Interval
+from benchmarks.reporting.intervals import FEWEST_SPEAKERS, Interval
 from benchmarks.reporting.markup import Cell, Grid, Record
 from benchmarks.reporting.named_runs import Entry, spell
 from benchmarks.reporting.row_matching import Layout, Line
@@ -57,7 +57,7 @@ def grid(study: Study, layout: Layout) -> Grid:
             [*line.cells, *(_cell(line, name, winners.get(name)) for name in metrics)]
             for line in lines
         ],
-        notes=_notes(layout, metrics),
+        notes=_notes(study, layout, metrics),
         text_columns=len(table.headings),
         rules=[index for index in range(1, len(lines)) if groups[index] != groups[index - 1]],
     )
@@ -132,14 +132,21 @@ def _missing(entry: Entry, metrics: Sequence[str]) -> Iterable[str]:
             yield f"‡ {HEADINGS[metric]} scored {measured} of {total} sources, with {rest}"
 
 
-def _notes(layout: Layout, metrics: Sequence[str]) -> list[str]:
+def _sampled(study: Study) -> str:
+    """What the intervals allow for."""
+    speakers = {name for names in study.entries[0].speakers.values() for name in names}
+    what = ["mixtures", *["their speakers"] * (len(speakers) >= FEWEST_SPEAKERS)]
+    return " and ".join(what + ["training seeds"] * (study.seeds > 1))
+
+
+def _notes(study: Study, layout: Layout, metrics: Sequence[str]) -> list[str]:
     trainings = [entry.system.training for entry in layout.filled.values() if entry.system.training]
     notes = [
         f"The paper's figures are not measured here and come from another setting: "
         f"{paper.setting()}. Compare the order of the rows, not their level.",
-        "± gives the 95% bootstrap interval over mixtures. Bold beats every other system in paired "
-        "tests, at a like training budget. SI-SDR and its improvement are in dB, OVR is DNSMOS, "
-        "and n/a was not measured.",
+        f"± gives the 95% interval over {_sampled(study)}. Bold beats every other system in paired "
+        "tests, at a like training budget. SI-SDR and its improvement are in dB"
+        + (", OVR is DNSMOS, and n/a was not measured." if study.test_set.speech else "."),
         layout.table.note,
     ]
     if not all_like_budgets(layout):

@@ -74,6 +74,7 @@ class MixtureSetRecord(_Record):
     synthetic: bool
     speech: bool = True
     """False for generated voices, on which measures of speech quality mean nothing."""
+    split: Literal["test", "dev"] = "test"
 
 
 Experiment = tuple[SystemRecord, MixtureSetRecord]

@@ -1,4 +1,4 @@
-"""Finished runs on disk. See docs/metrics.md."""
+"""Finished runs on disk. See docs/formats.md."""
 
 import io
 import logging
@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
+from pydantic import TypeAdapter, ValidationError
 
 from benchmarks.storage.records import MixtureSetRecord, RunRecord
 from benchmarks.storage.text import from_cell
@@ -17,12 +18,16 @@ from methods.errors import InputError
 RECORD_FILE = "run.json"
 SCORES_FILE = "scores.csv"
 FAILURES_FILE = "failures.csv"
+SPEAKERS_FILE = "speakers.json"
+SWEEP = "sweep"
+"""A study's subfolder for the runs that repeat its rows at other NFE."""
 EARLIER = "earlier-"
 """With a number, the subfolder for a run whose place another has taken."""
 
 KEYS = ["mixture", "source"]
 FAILURE_COLUMNS = [*KEYS, "metric", "cause", "reason"]
 _CAUSES = ("reference", "estimate", "interrupted")
+_SPEAKERS = TypeAdapter(dict[str, list[str]])
 
 logger = logging.getLogger(__name__)
 
@@ -36,12 +41,14 @@ class Run:
         record: The contents of `run.json`.
         scores: A row per mixture and source (from 1); NaN where a value is missing.
         failures: A row per missing value, with its `cause` and `reason`.
+        speakers: Those in each mixture, if they are known.
     """
 
     folder: Path
     record: RunRecord
     scores: pd.DataFrame
     failures: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=FAILURE_COLUMNS))
+    speakers: dict[str, list[str]] = field(default_factory=dict)
 
 
 def load_run(folder: Path | str) -> Run:
@@ -66,8 +73,8 @@ def load_run(folder: Path | str) -> Run:
                     f"{folder / SCORES_FILE}: damaged ({mixture!r} has no {metric}, and "
                     f"{FAILURES_FILE} gives no reason)"
                 )
-    tables = (with_text_cells(table, record, from_cell) for table in (scores, failures))
-    return Run(folder, record, *tables)
+    scores, failures = (with_text_cells(table, record, from_cell) for table in (scores, failures))
+    return Run(folder, record, scores, failures, _read_speakers(folder / SPEAKERS_FILE))
 
 
 def with_text_cells(
@@ -111,6 +118,13 @@ def study_name(test_set: MixtureSetRecord, scale: str | None, *, distinct: bool 
     """
     more = [f"{test_set.mixtures}mix", test_set.digest[:6]] if distinct else []
     return "-".join([test_set.name, *more, *([scale] if scale else [])])
+
+
+def _read_speakers(path: Path) -> dict[str, list[str]]:
+    try:
+        return _SPEAKERS.validate_json(path.read_bytes()) if path.exists() else {}
+    except ValidationError:
+        raise InputError(f"{path}: damaged") from None
 
 
 def _read_csv(path: Path, texts: list[str], metrics: Sequence[str] = ()) -> pd.DataFrame:

@@ -2,9 +2,11 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import safetensors
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.storage.files import atomic_path
+from benchmarks.storage.text import readable
 from methods.errors import InputError
 
 _HEADER_KEY = "floss-bench"
@@ -46,7 +49,7 @@ class TensorFormat:
         if not path.is_file():
             raise InputError(f"{path}: no such file")
         try:
-            with safetensors.safe_open(path, "pt") as file:
+            with _under_a_plain_name(path) as name, safetensors.safe_open(name, "pt") as file:
                 header: dict[str, Any] = json.loads((file.metadata() or {})[_HEADER_KEY])
             kind, version = header["kind"], int(header["format_version"])
         except safetensors.SafetensorError as error:
@@ -85,6 +88,17 @@ def check_values(path: Path, tensors: Mapping[str, Tensor]) -> None:
             raise InputError(f"{path}: {name} is not a tensor of a supported type") from None
         if not is_finite:
             raise InputError(f"{path}: some values of {name} are not finite")
+
+
+@contextmanager
+def _under_a_plain_name(path: Path) -> Iterator[Path]:
+    """safetensors opens no path that is not UTF-8, so such a file gets a link."""
+    if readable(str(path)) == str(path):
+        yield path
+        return
+    with TemporaryDirectory() as folder:
+        (link := Path(folder, "link")).symlink_to(path.absolute())
+        yield link
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> int:

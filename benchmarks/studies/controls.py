@@ -1,4 +1,4 @@
-"""The study's controls, read from `assets/controls.toml`."""
+"""The runs that a study adds to the paper's rows, read from `assets/controls.toml`."""
 
 import tomllib
 from dataclasses import dataclass, field
@@ -9,10 +9,15 @@ from methods.settings import Overrides
 
 @dataclass(frozen=True)
 class Control:
-    """A method and variant of the paper's tables, trained with another seed or other settings.
+    """A row of the paper's tables again, with another training seed, other settings or other NFE.
 
     Attributes:
+        variant: None stands for every variant of the method.
         name: What reports call its settings.
+        nfe: By default, those that the tables list for it.
+        scales: Those at which it applies; by default all.
+        dev: Whether it is also scored on the dev set, so that the best NFE can be chosen there.
+        same_series: Whether its settings only restore the sampler that the other NFE have.
     """
 
     method: str
@@ -20,9 +25,18 @@ class Control:
     seed: int = 0
     name: str = ""
     settings: Overrides = field(default_factory=dict)
+    nfe: list[int] = field(default_factory=list)
+    scales: list[str] = field(default_factory=list)
+    dev: bool = False
+    same_series: bool = False
+
+    def repeats(self, method: str, variant: str | None, scale: str | None) -> bool:
+        """Whether it applies to a row."""
+        in_scale = not self.scales or scale in self.scales
+        return in_scale and self.method == method and self.variant in (None, variant)
 
 
-def read_controls() -> list[Control]:
-    """What `reproduce --controls` adds."""
-    text = (ASSETS / "controls.toml").read_text(encoding="utf-8")
-    return [Control(**fields) for fields in tomllib.loads(text)["controls"]]
+def read_controls(*sections: str) -> list[Control]:
+    """Those of `controls`, which need trainings of their own, or of `sweeps`, which need none."""
+    contents = tomllib.loads((ASSETS / "controls.toml").read_text(encoding="utf-8"))
+    return [Control(**fields) for section in sections for fields in contents[section]]

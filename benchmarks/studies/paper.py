@@ -57,6 +57,8 @@ class Claim:
     better: str
     worse: str
     note: str = ""
+    best_on_dev: bool = False
+    better_settings: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
 
 def tables() -> list[Table]:

@@ -82,7 +82,8 @@ class Checkpoint:
 
     def recipe_with(self, overrides: Overrides) -> Recipe:
         """The checkpoint's recipe with changes that leave its weights valid, such as a sampler."""
-        recipe = self.recipe.overridden({"data.mixtures": None, "data.channel": None, **overrides})
+        of_its_own_corpus = ("data.subset", "data.mixtures", "data.channel")
+        recipe = self.recipe.overridden({**dict.fromkeys(of_its_own_corpus), **overrides})
         stored = self.recipe.training_settings()
         if mismatch := describe_differences(stored, recipe.training_settings()):
             raise InputError(f"{self.path} was trained with other settings: {mismatch}")

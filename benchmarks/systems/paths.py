@@ -50,7 +50,12 @@ def training_folder(runs: Path, recipe: Recipe, corpus: Corpus, seed: int = 0) -
     own = (
         runs / _join(corpus.name, digest_of([data.digest, data.contents])[:6], recipe.scale) / name
     )
-    return own if own.exists() or not _is_trained_on(plain, corpus) else plain
+    if own.exists():
+        return own
+    if _is_trained_on(plain, corpus):
+        return plain
+    logger.info("%s holds a training on another corpus of that name; this one's is %s", plain, own)
+    return own
 
 
 def find_checkpoint(

@@ -100,10 +100,11 @@ SCALES: dict[str, Overrides] = {
     "mini": {
         "model.frame": 254,
         "model.hop": 127,
-        "model.patch_bins": 16,
+        "model.patch_bins": 8,
         "model.attention_levels": (),
-        "model.norm_groups": 4,
-        "model.width": 48,
+        "model.fourier_scale": 0.5,
+        "model.norm_groups": 1,
+        "model.width": 32,
         "model.multipliers": (1, 1),
     },
     "cpu": {

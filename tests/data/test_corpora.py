@@ -144,7 +144,7 @@ def test_a_guess_is_stated_and_noise_is_left_out(tmp_path, write_speakers, write
     write_speakers(tmp_path, [1, 2])
     write_tone(tmp_path / "noise/rain.wav")
     test_set = open_corpus(tmp_path, SHORT).test_set()
-    assert test_set.speakers == {"librivox:1", "librivox:2"}
+    assert test_set.speakers["mix0000"] == ["librivox:1", "librivox:2"]
     assert test_set.notes == [
         "noise/ is no speaker, and was left out",
         "the 2 subfolders were taken for speakers, and 2 of them for the test",
@@ -186,3 +186,20 @@ def test_data_needs_no_torch():
     code = "import sys, benchmarks.data; print('torch' in sys.modules)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=DEMO.parents[2])
     assert result.stdout.strip() == b"False"
+
+
+def test_a_subset_is_the_corpus_that_holds_just_its_files(librispeech, tmp_path):
+    small = shutil.copytree(librispeech, tmp_path / "small")
+    for pattern in ("train-clean-100/2/7/*", "test-clean/*/7/*0001.flac", "test-clean/10/7/*"):
+        for path in small.glob(pattern):
+            path.unlink()
+    for folder in ("train-clean-100/2", "test-other"):
+        shutil.rmtree(small / folder)
+    lines = [f"{path.parts[-4]}/{path.stem}" for path in small.rglob("*.flac")]
+    (tmp_path / "list").write_text("\n".join(lines))
+    listed = SHORT.model_copy(update={"subset": str(tmp_path / "list")})
+    one, other = open_corpus(librispeech, listed), open_corpus(small, SHORT)
+    assert one.test_set().record == other.test_set().record
+    assert one.training_stream(0).digest == other.training_stream(0).digest
+    with pytest.raises(InputError, match="lacks 300 test utterances of the subset study"):
+        open_corpus(librispeech, SHORT.model_copy(update={"subset": "study"})).test_set()

@@ -157,3 +157,12 @@ def test_a_damaged_training_mixture_is_skipped_and_a_silent_dev_split_refused(ca
     assert "a.wav: the file is empty; left out" in caplog.text
     with pytest.raises(InputError, match="every dev mixture has a silent source"):
         opened("set").dev_set()
+
+
+@pytest.mark.parametrize(
+    ("roles", "cause"), [("s1 s2", "has no mixtures"), ("mixture alice bob", "but no NAME/s1.wav")]
+)
+def test_a_folder_for_each_mixture_is_never_taken_for_a_speaker(roles, cause):
+    write("set/{name}/{role}.wav", dict.fromkeys(roles.split(), ONE))
+    with pytest.raises(InputError, match=cause):
+        opened("set").test_set()

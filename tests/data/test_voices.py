@@ -16,6 +16,14 @@ def test_voices_are_the_default_of_mini_and_are_labelled():
     assert (record.name, record.synthetic, record.speech) == ("generated-voices", True, False)
 
 
+def test_the_voices_are_those_of_the_stored_study():
+    # A change to the sound must raise `syllables.VERSION`, which makes that study stale.
+    source = voices().test_set()[0].sources[0]
+    assert source[[300, 500, 700]].tolist() == pytest.approx(
+        [-0.055837, -0.00514, 0.024054], abs=1e-5
+    )
+
+
 def test_no_two_splits_or_seeds_share_a_voice():
     corpus = voices()
     streams = [[corpus.training_stream(seed)[i] for i in range(50)] for seed in (0, 1)]

@@ -118,7 +118,7 @@ def test_a_worker_killed_from_outside_is_made_up_for_by_a_rerun(
 
     Path("killer").unlink()
     run = evaluate(system, test_set.first(1), leaky, **options)
-    assert (run.scores["pesq"].tolist(), len(run.failures)) == ([4, 4], 0)
+    assert (run.scores["pesq"].tolist(), len(run.failures), run.record.notes) == ([4, 4], 0, [])
     assert not list(run.folder.glob("earlier-*"))
 
 

@@ -42,7 +42,9 @@ def test_only_what_is_missing_or_stale_is_made_again(two_rows):
     assert stamps("*/*/*/*.*[nsv]") == before
 
     # Another checkpoint in the place of row 1's.
-    other = api.train("floss", variant="1", scale="smoke", seed=1)
+    other = api.train(
+        "floss", variant="1", scale="smoke", settings={"train.precision": "bf16"}, out="other"
+    )
     other.replace("runs/demo-smoke/floss-1/model.safetensors")
     api.reproduce([1], **QUICK)
     changed = stamps("results/*/*/scores.csv").items() - before.items()
@@ -142,3 +144,23 @@ def test_a_bad_slurm_file_is_refused_before_any_work(text, message):
 def test_slurms_forms_of_time_are_read(time, minutes):
     Path("slurm.toml").write_text(f"time = {time}")
     assert read_resources(Path("slurm.toml"))["train"].time == minutes
+
+
+def test_a_sweep_scores_a_rows_checkpoint_at_other_nfe_and_on_dev(monkeypatch):
+    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[2:3])
+    tables = api.reproduce([2], **QUICK, sweep=True, limit=1)
+    assert len(stamps("runs/*/*/model.safetensors")) == 1
+    swept = [api.load_run(path.parent).record for path in stamps("results/*/sweep/*/run.json")]
+    found = sorted((each.test_set.split, each.nfe) for each in swept)
+    assert found == [("dev", n) for n in (1, 2, 5, 10, 25)] + [("test", n) for n in (1, 2, 5, 10)]
+    assert tables[2].count("| DiffSep") + tables[2].count("| Diffsep") == 1
+    assert "◂" in next(Path("reports").glob("*/README.md")).read_text(encoding="utf-8")
+
+
+def test_retraining_mini_takes_three_seeds_and_no_aids(command):
+    _, _, log = command("reproduce --tables 1 --scale mini --retrain --dry-run --limit 1")
+    assert log.count("train-floss-") == log.count("16,000 steps of 16") == 27
+    for row in rows.study_rows([1, 2], "mini", {}, controls=False):
+        assert not row.recipe.train.warm_start_steps
+        assert getattr(row.recipe.model, "output", "spectrum") == "spectrum"
+        assert row.recipe.method in ("diffsep", "edsep") or row.recipe.model.departures() == []

@@ -24,7 +24,7 @@ class Results:
         """Write a run with about `level` dB of SI-SDRi. Other options set fields of its system."""
         number = next(self.serial)
         scores = self._scores(level, number).assign(**options.pop("columns", {}))
-        flops = options.pop("flops", None)
+        flops, is_sweep = options.pop("flops", None), options.pop("sweep", False)
         test_set = {"name": "speech", "digest": "a" * 64, "synthetic": False}
         test_set |= options.pop("test_set", {})
         training = self._training(level, options.pop("training", {}))
@@ -54,7 +54,7 @@ class Results:
             finished=f"2026-01-01T00:{number:02}:00Z",
             versions={},
         )
-        folder = self.folder / f"run-{number:02}"
+        folder = self.folder / ("sweep" * is_sweep) / f"run-{number:02}"
         folder.mkdir(parents=True)
         (folder / "run.json").write_text(record.model_dump_json(), encoding="utf-8")
         scores.to_csv(folder / "scores.csv", index=False)

@@ -37,3 +37,14 @@ def test_the_ablation_shows_the_seed_margin_once_it_is_measured(results):
     (band,) = drawn(results, "ablation.png").patches
     margin = 4.303 * 0.1 * math.sqrt(2)
     assert (band.get_x(), band.get_width()) == pytest.approx((-margin, 2 * margin), rel=1e-3)
+
+
+def test_custom_and_linear_schedules_are_separate_series(results):
+    for nfe in (1, 5, 25):
+        results.add(nfe=nfe)
+    results.add(nfe=5, changed_settings={"model.schedule": "linear"}, sweep=True)
+    bars = drawn(results, "nfe.png").containers
+    assert {each.get_label(): list(each.lines[0].get_xdata()) for each in bars} == {
+        "floss (#3)": [1, 5, 25],
+        "floss (#3), custom schedule": [5],
+    }

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks.reporting.intervals import mean_interval, paired_interval
+from benchmarks.reporting.intervals import mean_interval
 
 
 def series(values):
@@ -30,7 +30,7 @@ def test_corrected_intervals_of_equal_systems_rarely_exclude_zero_even_once():
     alarms = []
     for _ in range(150):
         reference, *others = map(series, random.normal(0, 1, (7, 40, 1)).repeat(2, axis=2))
-        intervals = [paired_interval(other, reference, len(others)) for other in others]
+        intervals = [mean_interval(other - reference, None, len(others)) for other in others]
         alarms.append(any(interval.low > 0 or interval.high < 0 for interval in intervals))
     assert np.mean(alarms) <= 0.08  # about 0.2 without the correction
 
@@ -38,7 +38,7 @@ def test_corrected_intervals_of_equal_systems_rarely_exclude_zero_even_once():
 def test_a_paired_interval_is_students_on_the_mixtures_whatever_their_order():
     first, second = np.random.default_rng(0).normal(size=(2, 20, 2))
     expected = stats.ttest_rel(first.mean(1), second.mean(1)).confidence_interval(1 - 0.05 / 4)
-    interval = paired_interval(series(first), series(second)[::-1], comparisons=4)
+    interval = mean_interval(series(first) - series(second)[::-1], comparisons=4)
     assert (interval.low, interval.high) == pytest.approx(expected)
 
 
@@ -48,7 +48,21 @@ def test_the_mean_is_over_the_sources_that_have_a_score():
 
 
 def test_one_mixture_has_no_interval():
-    one = series([[1.0, 3.0]])
-    for interval in mean_interval(one), paired_interval(one, one * 0, 1):
-        assert interval.value == 2
-        assert math.isnan(interval.low)
+    interval = mean_interval(series([[1.0, 3.0]]))
+    assert (interval.value, math.isnan(interval.low)) == (2, True)
+
+
+@pytest.mark.parametrize(("speaker_effect", "least_if_ignored"), [(0, 0.92), (1, 0.6), (3, 0.5)])
+def test_intervals_cover_the_true_mean_when_mixtures_share_speakers(
+    speaker_effect, least_if_ignored
+):
+    random, covered = np.random.default_rng(0), []
+    for _ in range(300):  # as in the study: 150 mixtures of 40 speakers
+        pairs = np.array([random.choice(40, 2, replace=False) for _ in range(150)])
+        ease = random.normal(0, speaker_effect, 40)[pairs].sum(1, keepdims=True)
+        scores = series(ease + 4 - random.gamma(4, 1, (150, 1)) + random.normal(0, 0.5, (150, 2)))
+        intervals = mean_interval(scores, dict(enumerate(pairs.astype(str)))), mean_interval(scores)
+        covered.append([each.low <= 0 <= each.high for each in intervals])
+    allowed_for, ignored = np.mean(covered, 0)
+    assert 0.92 <= allowed_for <= 0.985
+    assert least_if_ignored <= ignored < (0.85 if speaker_effect else 1)

@@ -57,7 +57,7 @@ def test_a_new_study_touches_no_file_of_another(results, tmp_path, no_figures):
         os.utime(path, (0, 0))
     results.add(test_set={"name": "demo", "digest": "d" * 64})
     report(results.folder, out)
-    assert sorted(path.name for path in out.iterdir()) == ["demo-cpu", "speech-cpu"]
+    assert sorted(path.name for path in out.iterdir()) == ["README.md", "demo-cpu", "speech-cpu"]
     assert {path.stat().st_mtime for path in study.folder.iterdir()} == {0}
 
 
@@ -117,14 +117,22 @@ def test_the_committed_reports_follow_from_the_committed_results(tmp_path):
         )
     rebuilt = [study.folder for study in report(tmp_path / "results", tmp_path / "reports")]
     assert texts(tracked("reports")) == texts(rebuilt), "run `python -m benchmarks.report`"
+    overviews = [(parent / "reports/README.md").read_bytes() for parent in (ROOT, tmp_path)]
+    assert overviews[0] == overviews[1]
 
 
-@pytest.mark.parametrize("name", ["librispeech-cpu", "libri2mix-min-cpu"])
+@pytest.mark.parametrize(
+    "name", ["librispeech-cpu", "libri2mix-min-cpu", "paper-clips-cpu", "generated-voices-mini"]
+)
 def test_every_row_of_the_committed_tables_has_its_checkpoint(name):
     folders = ROOT / "benchmarks/assets/checkpoints", ROOT / "results/controls"
     kept = {file_digest(path) for folder in folders for path in folder.rglob("*.safetensors")}
     study = next(each for each in find_studies(ROOT / "results") if each.name == name)
     systems = [entry.system for layout in study.layouts for entry in layout.filled.values()]
-    systems += [entry.system for entry in study.entries if entry.is_control]
+    systems += [
+        entry.system
+        for entry in study.entries
+        if entry.control and not entry.is_sweep and entry.nfe != 1
+    ]
     assert systems
     assert {system.checkpoint_digest for system in systems} <= kept

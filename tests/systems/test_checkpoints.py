@@ -1,4 +1,6 @@
 import json
+import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,6 +9,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from benchmarks.cost.flops import training_flops
+from benchmarks.data import open_corpus
 from benchmarks.studies.paper import table_rows
 from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import Checkpoint
@@ -76,3 +79,19 @@ def test_a_truncated_checkpoint_is_named(size, smoke_checkpoint):
 def test_a_training_state_is_not_taken_for_a_checkpoint(smoke_checkpoint):
     with pytest.raises(InputError, match="this is a training state"):
         Checkpoint.open(smoke_checkpoint.with_name("state.safetensors"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_checkpoints_name_need_not_be_utf_8(smoke_checkpoint):
+    (path := Path(os.fsdecode(b"caf\xe9"))).write_bytes(smoke_checkpoint.read_bytes())
+    assert Checkpoint.open(path).load().num_sources == 2
+
+
+def test_the_shipped_mini_checkpoints_have_todays_recipes_and_voices():
+    files = sorted((paths.SHIPPED / "mini").iterdir())
+    assert 0 < sum(file.stat().st_size for file in files) < 6e6
+    for checkpoint in map(Checkpoint.open, files):
+        recipe = resolve(checkpoint.recipe.method, checkpoint.recipe.variant, "mini")
+        corpus = open_corpus(None, recipe.data)
+        assert paths.find_checkpoint(Path("runs"), recipe, corpus).path == checkpoint.path
+        assert checkpoint.training.corpus_digest == corpus.training_data.digest

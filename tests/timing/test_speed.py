@@ -14,7 +14,7 @@ from benchmarks.timing.growth import measure_growth, repeated
 from benchmarks.timing.processes import in_fresh_process, peak_resident_bytes
 from benchmarks.timing.record import load_record
 from benchmarks.timing.scoring import measure_scoring
-from benchmarks.timing.tables import SCORE_TOLERANCE, render
+from benchmarks.timing.tables import render
 
 
 @pytest.fixture
@@ -114,4 +114,4 @@ def test_both_ways_of_scoring_agree(quick):
     test_set = open_corpus(None, resolve_data("cpu")).test_set()
     (scoring,) = measure_scoring(test_set.first(1), cores=1)
     assert tuple(scoring.differences) == DEFAULT_METRICS
-    assert max(scoring.differences.values()) <= SCORE_TOLERANCE
+    assert max(scoring.differences.values()) <= 1e-3

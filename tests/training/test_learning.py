@@ -55,3 +55,11 @@ def test_fitted_to_two_mixtures_a_method_separates_them_by_10_db(name, two_mixtu
     run = api.run(name, checkpoint=checkpoint, data=two_mixtures, metrics=["si_sdri"])
     print(f"{name}: {run.scores['si_sdri'].mean():.1f} dB at {run.record.nfe:g} NFE")
     assert run.scores["si_sdri"].mean() >= 10
+
+
+@pytest.mark.slow
+def test_row_3_learns_to_separate_generated_voices_with_no_aids():
+    checkpoint = api.train("floss", scale="mini", steps=4000)
+    run = api.run("floss", checkpoint=checkpoint, split="dev")
+    assert run.record.system.departures == ["Muon for matrices in place of AdamW"]
+    assert run.scores["si_sdri"].mean() > 6

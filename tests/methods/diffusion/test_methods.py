@@ -2,6 +2,7 @@ import pytest
 import torch
 from pydantic import ValidationError
 
+from benchmarks.systems.recipe import resolve
 from methods.diffusion.diffsep import DiffSep, DiffSepSettings
 from methods.diffusion.edsep import EDSep, EDSepSettings
 from methods.diffusion.sde import apply
@@ -219,3 +220,12 @@ def test_departures_name_every_change():
 def test_impossible_settings_are_refused_by_name(options):
     with pytest.raises(ValidationError, match=next(iter(options))):
         DiffSepSettings(**options)
+
+
+@pytest.mark.parametrize("name", ["diffsep", "edsep"])
+def test_a_projection_makes_the_published_output_add_up_to_the_mixture(name):
+    mixture = torch.randn(1, 1000, generator=torch.Generator().manual_seed(0)) + 0.5
+    for project in (False, True):
+        method = resolve(name, None, "mini", {"model.project": project}).build()
+        estimates = method.separate(mixture, 2, Randomness([0]))
+        assert torch.allclose(estimates.sum(1), mixture, atol=1e-3) == project
