@@ -79,9 +79,8 @@ def reproduce(
         checked = partial(EvaluationTask.is_done, device=device)
         plan = make_plan(corpus, root, is_done=EvaluationTask.seems_done if dry_run else checked)
         size = len(plan.test_set)
-    logger.info(
-        "%d of %d rows are up to date, and their scores are reused", plan.current, len(rows)
-    )
+    reused = ", and their scores are reused (see --force)" * bool(plan.current)
+    logger.info("%d of %d rows are up to date%s", plan.current, len(rows), reused)
     for name, cause in plan.failures.items():
         logger.error("%s cannot start: %s", name, cause)
     if dry_run:
