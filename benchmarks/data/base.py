@@ -76,7 +76,7 @@ class MixtureSet:
             speech=speech,
         )
 
-    @property
+    @cached_property
     def speakers(self) -> dict[str, list[str]]:
         """Those who are known to speak in each mixture, named as in `TrainingStream.speakers`."""
         found = {}

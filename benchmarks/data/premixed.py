@@ -45,7 +45,7 @@ def open_premixed(
     items = _index(layout, channel)
     _check_one_rate([mixture.sources[0] for mixture in items])
     files = [file for mixture in items for file in mixture.files]
-    notes = [*layout.notes, *channel_notes(files), *_unlisted(layout, items)]
+    notes = _notes(layout, items)
     if len(folders) > 1:
         notes.append(f"the test split is {folders[0].name}/, the first of {len(folders)}")
 
@@ -110,8 +110,7 @@ class PremixedCorpus(StoredCorpus):
         for folder in self._folders(split):
             layout = find_layout(folder, self._settings.mixtures)
             items = _index(layout, self._settings.channel, lenient=split == "train")
-            files = [file for mixture in items for file in mixture.files]
-            for note in [*layout.notes, *channel_notes(files), *_unlisted(layout, items)]:
+            for note in _notes(layout, items):
                 logger.info("%s: %s", folder, note)
             found += items
         return found
@@ -149,6 +148,11 @@ def _check_one_rate(files: list[Recording]) -> None:
                 f"{file.path}: is at {file.sample_rate} Hz, "
                 f"but {files[0].path} is at {files[0].sample_rate} Hz"
             )
+
+
+def _notes(layout: Layout, items: list[StoredMixture]) -> list[str]:
+    files = (file for mixture in items for file in mixture.files)
+    return [*layout.notes, *channel_notes(files), *_unlisted(layout, items)]
 
 
 def _unlisted(layout: Layout, items: list[StoredMixture]) -> list[str]:

@@ -78,7 +78,8 @@ def evaluate(
         scorers = workers
 
         def begin() -> Run | _Work:
-            if not force and (run := reuse.current_run(trial, out, wanted, save_audio)):
+            run = None if force else reuse.complete_run(trial, out, wanted, save_audio)
+            if run and reuse.still_holds(run, trial):
                 logger.info("%s: nothing has changed, so its scores are reused (see --force)", out)
                 return _described_as(trial, run)
             scorers.check(wanted)

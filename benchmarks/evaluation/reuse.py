@@ -36,13 +36,10 @@ def complete_run(
     return run if is_complete else None
 
 
-def current_run(
-    trial: Trial, out: Path, metrics: Sequence[str], save_audio: bool = False
-) -> Run | None:
-    """The `complete_run`, if the system still gives the estimates that it scored."""
-    run = complete_run(trial, out, metrics, save_audio)
-    entries = stored_entries(run, trial) if run else {}
-    return run if entries and not any(entry.redo for entry in entries.values()) else None
+def still_holds(run: Run, trial: Trial) -> bool:
+    """Whether the system still gives the estimates that `run` scored, and none needs redoing."""
+    entries = stored_entries(run, trial)
+    return bool(entries) and not any(entry.redo for entry in entries.values())
 
 
 def stored_entries(run: Run, trial: Trial) -> Entries:

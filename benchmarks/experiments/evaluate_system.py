@@ -109,7 +109,7 @@ class SystemOnSet:
     def _estimate(self, example: Example) -> Estimate:
         method, length = self._system.method, len(example.mixture)
         heard, sources, nfe, seconds = self._separate(example)
-        if method.free_level and np.isfinite(sources).all():
+        if method.free_level:
             sources = match_scale(sources, heard.mixture)
         consistent = adds_up(sources, heard.mixture)
         sources = resample(sources, method.sample_rate, self._rate)[:, :length]

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.data import MixtureSet, open_corpus
-from benchmarks.evaluation.reuse import complete_run, current_run
+from benchmarks.evaluation.reuse import complete_run, still_holds
 from benchmarks.experiments.evaluate_system import SystemOnSet
 from benchmarks.experiments.job import Slot
 from benchmarks.metrics.registry import choose_metrics
@@ -79,7 +79,7 @@ class EvaluationTask:
             system.label,
             system.departures,
         )
-        return is_described and current_run(under_test.trial, out, self._metrics) is not None
+        return is_described and still_holds(run, under_test.trial)
 
     def folder(self, device: str | None, *, is_local: bool) -> Path:
         """Where its run is. A cluster's nodes choose the precision themselves."""

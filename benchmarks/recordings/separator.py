@@ -105,8 +105,7 @@ class Separator:
 
         heard = resample(mixture, rate, data.sample_rate)
         estimates, _ = self.sampler(Example(f"chunk{index}", heard, np.zeros((0, len(heard)))))
-        if np.isfinite(estimates).all():
-            estimates = match_scale(estimates, heard)
+        estimates = match_scale(estimates, heard)
         sources = match_rate(estimates, heard, data.sample_rate, mixture, rate)
         return (sources[:, : len(chunk)].astype(np.float64) / gain).astype(np.float32)
 

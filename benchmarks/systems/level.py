@@ -12,7 +12,10 @@ def match_scale(estimates: np.ndarray, mixture: np.ndarray) -> np.ndarray:
     Training on SI-SDR leaves the scale and the sign of an output free. Estimates that already
     add up to the mixture stay as they are. Plain least squares would raise the leak in an unused
     output to the level of the voice, so the gains are drawn toward the best common one.
+    Estimates that are not finite stay as they are too, for the caller to report.
     """
+    if not np.isfinite(estimates).all():
+        return estimates
     wide = estimates.astype(np.float64)
     gram, products = wide @ wide.T, wide @ mixture
     if not (energy := np.trace(gram)):
