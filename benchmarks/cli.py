@@ -25,6 +25,7 @@ COMMANDS = (
     "score",
     "report",
     "listen",
+    "check",
     "speed",
     "download",
     "export",
@@ -51,21 +52,14 @@ def comma_separated(text: str) -> list[str]:
 
 def add_protocol_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that choose the data and the settings."""
-    parser.add_argument("--scale", help="smoke, mini, cpu (the default) or paper")
+    parser.add_argument("--scale", help="smoke, mini, cpu (the default), gpu or paper")
     parser.add_argument(
         "--data",
         type=Path,
         help="a LibriSpeech or LibriTTS-R tree, a folder of speakers, a stored set of mixtures or "
         "a LibriMix CSV (default: the synthetic demo corpus; at scale mini, generated voices)",
     )
-    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="change one setting, such as data.sample_rate=8000; repeatable, wins over --config",
-    )
+    add_settings_arguments(parser)
     for name, (metavar, meaning) in READING_FLAGS.items():  # each is short for a --set
         parser.add_argument(
             f"--{name}",
@@ -75,6 +69,18 @@ def add_protocol_arguments(parser: argparse.ArgumentParser) -> None:
             metavar=metavar,
             help=meaning,
         )
+
+
+def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `--config` and `--set`."""
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change one setting, such as data.sample_rate=8000; repeatable, wins over --config",
+    )
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,6 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=cli.positive_int, metavar="N", help="sets train.steps")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
     parser.add_argument(
+        "--init-from",
+        metavar="CHECKPOINT",
+        help="start from these weights and their settings: a file, its folder, or `shipped`",
+    )
+    parser.add_argument(
         "--out", type=Path, metavar="DIR", help="(default: runs/CORPUS-SCALE/METHOD-VARIANT)"
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
 
@@ -30,6 +30,9 @@ class Method(nn.Module, Generic[SettingsT]):
             harness then scales the estimates to the mixture before it scores them.
         any_rate: Whether it works alike at every sample rate. It is then built at a stored set's
             own rate; any other method has the audio resampled around it.
+        replayable: Whether `loss` runs the same operations at every step, whatever the values of
+            its tensors, and keeps no state in Python. A GPU may then record a training step once
+            and replay it. It is not inherited: each class states it for itself.
         network: Every call of this module during `separate` counts as one evaluation.
     """
 
@@ -42,8 +45,13 @@ class Method(nn.Module, Generic[SettingsT]):
     trainable: ClassVar[bool] = True
     free_level: ClassVar[bool] = False
     any_rate: ClassVar[bool] = False
+    replayable: ClassVar[bool] = False
 
     network: nn.Module
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.replayable = vars(cls).get("replayable", False)
 
     def __init__(self, settings: SettingsT, sample_rate: int, num_sources: int) -> None:
         super().__init__()

@@ -1,5 +1,6 @@
 """Losses and orderings that do not care which source comes first."""
 
+from functools import cache
 from itertools import permutations
 
 import numpy as np
@@ -22,14 +23,24 @@ def best_permutation(cost: Tensor) -> tuple[Tensor, Tensor]:
     """
     outputs = torch.arange(cost.shape[-1], device=cost.device)
     if len(outputs) > _MOST_LISTED:
-        order = outputs.expand(cost.shape[:-1]) if cost.is_meta else _assignment(cost)
+        order = assignment(cost)
         return cost.gather(-1, order[..., None])[..., 0].mean(-1), order
-    orders = torch.tensor(list(permutations(range(cost.shape[-1]))), device=cost.device)
+    orders = _orders(len(outputs), cost.device)
     least, which = cost[..., outputs, orders].mean(-1).min(-1)
     return least, orders[which]
 
 
-def _assignment(cost: Tensor) -> Tensor:
+@cache
+@torch.inference_mode(False)
+def _orders(count: int, device: torch.device) -> Tensor:
+    """All K! orders, sent once: a GPU stops to receive a list."""
+    return torch.tensor(list(permutations(range(count))), device=device)
+
+
+def assignment(cost: Tensor) -> Tensor:
+    """The column `(..., K)` of each row in the cheapest matching. It is solved on the CPU."""
+    if cost.is_meta:
+        return torch.empty(cost.shape[:-1], dtype=torch.long, device=cost.device)
     matrices = cost.detach().reshape(-1, *cost.shape[-2:]).float().nan_to_num().cpu()
     orders = np.stack([linear_sum_assignment(matrix)[1] for matrix in matrices.numpy()])
     return torch.as_tensor(orders, device=cost.device).view(cost.shape[:-1])

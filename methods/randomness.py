@@ -13,6 +13,13 @@ def derive_seed(*key: int | str) -> int:
     return int.from_bytes(digest[:8], "little") >> 1
 
 
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """A CPU's tensor on `device`. The copy to a CUDA device waits for none of its work."""
+    if device.type == "cuda":
+        return values.pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
 class Randomness:
     """One random stream for each example of a batch.
 
@@ -22,14 +29,14 @@ class Randomness:
 
     def __init__(self, seeds: Sequence[int], device: torch.device | str = "cpu") -> None:
         self._generators = [torch.Generator().manual_seed(seed) for seed in seeds]
-        self._device = device
+        self._device = torch.device(device)
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal values of shape `(batch, *shape)`."""
         draws = [torch.randn(shape, generator=each, device="cpu") for each in self._generators]
-        return torch.stack(draws).to(self._device)
+        return sent(torch.stack(draws), self._device)
 
     def uniform(self, *shape: int) -> Tensor:
         """Values in [0, 1) of shape `(batch, *shape)`."""
         draws = [torch.rand(shape, generator=each, device="cpu") for each in self._generators]
-        return torch.stack(draws).to(self._device)
+        return sent(torch.stack(draws), self._device)

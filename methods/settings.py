@@ -33,6 +33,10 @@ class MethodSettings(Settings):
         """
         return self
 
+    def pairs_examples(self) -> bool:
+        """Whether the loss matches the examples of a micro-batch with each other."""
+        return False
+
     def departures(self) -> list[str]:
         """How these settings depart from the published method, for reports to state."""
         return []

@@ -24,7 +24,7 @@ _TRAINING_COPIES = 5  # the weights, their gradients, their average and AdamW's 
 @cache
 def training_bytes(recipe: Recipe) -> float:
     """What one process holds at the peak of a micro-batch's forward and backward pass."""
-    size = min(recipe.train.batch_size, recipe.train.micro_batch_size)
+    size = min(recipe.train.batch_size, recipe.train.micro_batch_size or 1)
 
     def measure(method: Method[Any]) -> float:
         if recipe.train.activation_checkpointing:

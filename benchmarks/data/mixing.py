@@ -146,6 +146,8 @@ class DynamicMixtures(TrainingStream):
     def __init__(self, utterances: Utterances, settings: DataSettings, seed: int) -> None:
         self._utterances, self._settings, self._seed = utterances, settings, seed
         self._read = reader_for(utterances)
+        weights = utterances.files_of_its_speaker() ** -settings.speaker_balance
+        self._chances = np.cumsum(weights)[:-1] / weights.sum()
         self.digest = utterances.digest
         self.contents = sampled_digest(len(utterances), lambda index: [utterances[index]])
 
@@ -163,9 +165,19 @@ class DynamicMixtures(TrainingStream):
         self, level_db: float, taken: set[int], draws: Draws
     ) -> tuple[Crop, np.ndarray]:
         seconds, sample_rate = self._settings.train_seconds, self._settings.sample_rate
-        utterance = self._utterances[draws.below(len(self._utterances))]
+        utterance = self._draw_utterance(draws)
         while utterance.speaker in taken:
-            utterance = self._utterances[draws.below(len(self._utterances))]
-        if found := draw_crop(utterance, level_db, seconds, sample_rate, draws, self._read):
-            return found
+            utterance = self._draw_utterance(draws)
+        heard_rate = sample_rate
+        if change := self._settings.speed_change:
+            # A longer or shorter stretch, resampled to as many samples. Round rates are quicker.
+            heard_rate = sample_rate * round(100 / draws.uniform(1 - change, 1 + change)) // 100
+        stretch = seconds * (sample_rate / heard_rate)
+        if found := draw_crop(utterance, level_db, stretch, heard_rate, draws, self._read):
+            return found[0], fit_length(found[1], round(seconds * sample_rate))
         raise InputError(f"{utterance.path}: silent (below {SILENCE_DB:g} dB)")
+
+    def _draw_utterance(self, draws: Draws) -> Utterance:
+        if not self._settings.speaker_balance:
+            return self._utterances[draws.below(len(self._utterances))]
+        return self._utterances[int(np.searchsorted(self._chances, draws.uniform(0, 1)))]

@@ -26,6 +26,10 @@ class DataSettings(Settings):
     """Each source's active level is uniform between the two, in dB relative to 1.0."""
     max_snr_db: float = Field(10.0, ge=0)
     """The largest difference in level between two sources of a mixture."""
+    speed_change: float = Field(0.0, ge=0, le=0.5)
+    """Each training source is played faster or slower, in pitch too, by up to this share."""
+    speaker_balance: float = Field(0.0, ge=0, le=1)
+    """0 draws every training file equally often, and 1 every speaker."""
     librimix_mode: Literal["min", "max"] = "min"
     """Whether a LibriMix mixture is as long as its shortest source or its longest."""
     librispeech_root: str | None = None

@@ -155,6 +155,11 @@ class Utterances:
         channel = self._channel if channels > 1 else None
         return Utterance(self._root / name, name, frames, sample_rate, channels, channel, speaker)
 
+    def files_of_its_speaker(self) -> np.ndarray:
+        """For each recording, how many its speaker has."""
+        speakers = self._headers[:, 0]
+        return np.bincount(speakers)[speakers]
+
     def one_per_speaker(self) -> list[Utterance]:
         """The first recording of each speaker who has one."""
         return [self[index] for index in np.unique(self._headers[:, 0], return_index=True)[1]]

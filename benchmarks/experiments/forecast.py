@@ -6,6 +6,7 @@ from dataclasses import replace
 from tabulate import tabulate
 
 from benchmarks.cost import flops, memory
+from benchmarks.cost.rates import CheckRecord, Pace
 from benchmarks.experiments.job import Job
 from benchmarks.experiments.tasks import EvaluationTask, TrainingTask
 from benchmarks.systems.recipe import Recipe
@@ -63,6 +64,12 @@ def counted(jobs: Sequence[Job], mixtures: int) -> str:
         colalign=("left", "left", "right", "right", "right"),
     )
     return f"{table}\n\n{_ASSUMPTIONS}"
+
+
+def pace_of(recipe: Recipe, record: CheckRecord | None) -> Pace | None:
+    """The measurement that says most about a recipe, if there is one."""
+    step_flops = flops.loss_flops(recipe) * recipe.train.batch_size
+    return record.pace_for(recipe.method, recipe.scale, step_flops) if record else None
 
 
 def _recipe(job: Job) -> Recipe:

@@ -31,6 +31,7 @@ def train(
     data: PathLike | None = None,
     steps: int | None = None,
     seed: int = 0,
+    init_from: PathLike | None = None,
     settings: Overrides | None = None,
     subset: str | None = None,
     mixtures: str | None = None,
@@ -42,14 +43,19 @@ def train(
 
     The arguments are the flags of `python -m benchmarks.train`; `settings` is `--set`.
     """
-    from benchmarks.training.trainer import fit  # Accelerate takes seconds to import
+    from benchmarks.training.trainer import fit  # TensorBoard is slow to import
 
-    recipe = resolve(method, variant, scale, with_flags(settings, subset, mixtures, channel, steps))
+    overrides, parent = with_flags(settings, subset, mixtures, channel, steps), None
+    if init_from is None:
+        recipe = resolve(method, variant, scale, overrides)
+    else:
+        parent = _parent(init_from, resolve(method, variant, scale))
+        recipe = parent.recipe_of_a_child(variant, scale, overrides)
     corpus = open_corpus(data, recipe.data)
     if out is not None:
-        return fit(recipe, corpus, seed, Path(out), device=device)
+        return fit(recipe, corpus, seed, Path(out), parent=parent, device=device)
     folder = paths.training_folder(RUNS, recipe, corpus, seed)
-    return fit(recipe, corpus, seed, folder, warm_starts=folder.parent, device=device)
+    return fit(recipe, corpus, seed, folder, shared=folder.parent, parent=parent, device=device)
 
 
 def run(
@@ -125,6 +131,18 @@ def set_to_score(corpus: Corpus, split: str, limit: int | None) -> MixtureSet:
     whole = corpus.test_set() if split == "test" else corpus.dev_set()
     limited = whole if limit is None else whole.first(limit)
     return limited if split == "test" else limited.for_choosing()
+
+
+def _parent(named: PathLike, standard: Recipe) -> Checkpoint:
+    """The checkpoint of `--init-from`. The word `shipped` names that of the standard recipe."""
+    path = Path(named)
+    if str(named) == "shipped" and not path.exists():
+        path, name = paths.shipped_path(standard), paths.short_name(standard)
+        if not path.exists():
+            raise InputError(f"no checkpoint of {name} is shipped at the {standard.scale} scale")
+    parent = Checkpoint.open(path, standard.method, standard.scale)
+    _check_is(parent, method=standard.method)
+    return parent
 
 
 def _check_is(checkpoint: Checkpoint, **asked: str | None) -> None:

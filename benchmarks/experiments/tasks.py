@@ -32,16 +32,16 @@ class TrainingTask:
     folder: Path
 
     def __call__(self, slot: Slot) -> None:
-        from benchmarks.training.trainer import fit  # Accelerate takes seconds to import
+        from benchmarks.training.trainer import fit  # TensorBoard is slow to import
 
         corpus, shared = open_corpus(self.data, self.recipe.data), self.folder.parent
         with torch_threads(slot.cores):
-            fit(self.recipe, corpus, self.seed, self.folder, warm_starts=shared, device=slot.device)
+            fit(self.recipe, corpus, self.seed, self.folder, shared=shared, device=slot.device)
 
     @property
     def first_stage(self) -> Path:
         """Equal for those trainings on one corpus that share a warm start."""
-        from benchmarks.training.trainer import plan_stages
+        from benchmarks.training.stages import plan_stages
 
         return plan_stages(self.recipe, self.seed, None, self.folder, self.folder.parent)[0].folder
 
@@ -93,7 +93,7 @@ class EvaluationTask:
         return Placement.for_scoring(device, self.row.recipe.train.precision)
 
     def _cpu_placement(self, device: str | None) -> Placement | None:
-        has_gpu = torch.cuda.is_available()
+        has_gpu = torch.cuda.is_available() or torch.backends.mps.is_available()
         return self._placement("cpu") if device == "cpu" or not (device or has_gpu) else None
 
     def _open(self, placement: Placement | None) -> tuple[SystemOnSet, Path]:

@@ -243,7 +243,7 @@ def _system_row(entry: Entry, departures: Sequence[str]) -> tuple[str, ...]:
         return entry.name, "–", listed, parameters, *["–"] * 5
     return (
         entry.name,
-        f"{training.corpus} ({training.device}, {training.precision})",
+        f"{', then '.join(training.corpora.values())} ({training.device}, {training.precision})",
         listed,
         parameters,
         *(f"{count:,}" for count in (training.steps, training.warm_start_steps, training.examples)),

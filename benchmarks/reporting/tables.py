@@ -157,7 +157,7 @@ def _notes(study: Study, layout: Layout, metrics: Sequence[str]) -> list[str]:
             f"steps, {min(hours):.2f} to {max(hours):.2f} core-hours), so a difference between "
             "rows may come from the budget."
         )
-    if len({training.corpus_digest for training in trainings}) > 1:
+    if len({digest for training in trainings for digest in training.corpora}) > 1:
         notes.append("Warning: the rows were not all trained on the same data.")
     if any(entry.system.departures for entry in layout.entries):
         notes.append("Some systems depart from the paper's recipe: the README lists how.")

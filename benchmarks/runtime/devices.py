@@ -1,11 +1,17 @@
 """Where a network runs, and at what precision."""
 
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 
 from methods.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,9 @@ class Placement:
     @classmethod
     def choose(cls, device: str | torch.device | None, precision: str) -> "Placement":
         """Use a GPU if there is one, and bf16 if the hardware has it, unless told otherwise."""
-        chosen = _available(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        chosen = _available(device) if device else default_device()
+        if chosen.type == "cuda":  # else fp32 convolutions keep 10 bits, and differ from a CPU's
+            torch.backends.cudnn.allow_tf32 = False
         return cls(chosen, _has_bf16(chosen) if precision == "auto" else precision == "bf16")
 
     @classmethod
@@ -48,6 +56,42 @@ class Placement:
         return torch.autocast(self.device.type, torch.bfloat16, self.bf16, cache_enabled=False)
 
 
+def default_device() -> torch.device:
+    """A CUDA device, or else Apple's GPU if it can do our work, or else the CPU."""
+    if torch.cuda.is_available():
+        return _available("cuda")
+    return torch.device("mps" if _mps_works() else "cpu")
+
+
+@contextmanager
+def out_of_memory(doing: str, remedy: str) -> Iterator[None]:
+    """Turn a device's lack of memory into a line that says what to change."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(f"the device ran out of memory while {doing}; {remedy}") from None
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    """Only CUDA's allocator has an error of its own for it."""
+    signs = ("out of memory", "alloc_failed", "can't allocate memory")
+    return isinstance(error, torch.OutOfMemoryError) or any(s in str(error).lower() for s in signs)
+
+
+@cache
+def _mps_works() -> bool:
+    if not torch.backends.mps.is_available():
+        return False
+    try:
+        _available("mps")
+    except InputError as error:
+        logger.warning("%s; the CPU is used instead", error)
+        return False
+    return True
+
+
 def _available(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
@@ -55,10 +99,23 @@ def _available(name: str | torch.device) -> torch.device:
             # Otherwise every process of a launcher would claim memory on the first GPU.
             torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
         torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
+        if device.type == "mps":
+            _try_spectra(device)
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         cause = str(error).splitlines()[0].split(". ")[0]
         raise InputError(f"device {str(name)!r} is not available: {cause}") from None
     return device
+
+
+def _try_spectra(device: torch.device) -> None:
+    """Every method needs FFTs and complex numbers, which older releases of macOS lack."""
+    signal = torch.linspace(-1, 1, 64)
+    ours, cpus = (
+        torch.fft.irfft(torch.fft.rfft(each.unfold(0, 16, 8)) * 1j).cpu()
+        for each in (signal.to(device), signal)
+    )
+    if not torch.allclose(ours, cpus, atol=1e-4):
+        raise RuntimeError("its Fourier transform differs from the CPU's")
 
 
 def _has_bf16(device: torch.device) -> bool:

@@ -35,6 +35,10 @@ class Ranks:
         all_gather_object(values, value, self.group)
         return values
 
+    def wait(self) -> None:
+        """Return once every rank has come here. Unlike NCCL's barrier, it may take hours."""
+        self.gather(None)
+
     def from_first(self, function: Callable[[], T]) -> T:
         """Call `function` in the first rank alone. All get its result, or its `InputError`."""
         outcome: Any = None
@@ -68,7 +72,7 @@ def join(device: "torch.device") -> tuple[Ranks, "torch.device"]:
     """Meet the launcher's other processes, if any, and take this one's own device of that kind."""
     if not is_launched():
         return ALONE, device
-    from accelerate import PartialState  # as the trainer does, so one script may do both
+    from accelerate import PartialState
     from torch.distributed import new_group
 
     state = PartialState(cpu=device.type == "cpu")

@@ -15,8 +15,18 @@ class _Record(BaseModel):
     model_config = ConfigDict(frozen=True)
 
 
+class Ancestor(_Record):
+    """A training that another went on from. Its counts include those of its own ancestors."""
+
+    corpus: str
+    corpus_digest: str
+    steps: int
+    examples: int
+    example_seconds: float
+
+
 class TrainingRecord(_Record):
-    """How a checkpoint was made."""
+    """How a checkpoint was made. Steps, examples, FLOPs, times and the curve cover its lineage."""
 
     corpus: str
     corpus_digest: str
@@ -34,7 +44,28 @@ class TrainingRecord(_Record):
     device: str
     precision: str
     dev_curve: list[tuple[int, float]]
-    """(step, mean SI-SDRi in dB on the dev set), over both stages."""
+    """(step, mean SI-SDRi in dB on the dev set), over all stages."""
+    lineage: list[Ancestor] = []
+    """The trainings before this one, the earliest first."""
+
+    def after(self, parent: "TrainingRecord", example_seconds: float) -> "TrainingRecord":
+        """This record with the counts of the training that it went on from."""
+        ancestor = Ancestor(**parent.model_dump(), example_seconds=example_seconds)
+        is_counted = self.flops is not None and parent.flops is not None
+        return self.model_copy(
+            update={
+                "steps": parent.steps + self.steps,
+                "warm_start_steps": parent.warm_start_steps + self.warm_start_steps,
+                "examples": parent.examples + self.examples,
+                "flops": (self.flops or 0) + (parent.flops or 0) if is_counted else None,
+                "lineage": [*parent.lineage, ancestor],
+            }
+        )
+
+    @property
+    def corpora(self) -> dict[str, str]:
+        """The name of each corpus of the lineage, by its digest."""
+        return {each.corpus_digest: each.corpus for each in (*self.lineage, self)}
 
 
 class SystemRecord(_Record):

@@ -30,17 +30,20 @@ def compile_blocks(method: Method[Any]) -> None:
 
 
 def should_compile(settings: TrainSettings, device: torch.device) -> bool:
-    """Left to choose, compile a long training on a CPU that has a C++ compiler."""
+    """Left to choose, compile a long training on a CPU or a CUDA device that has a compiler."""
     if settings.compile != "auto":
         return settings.compile == "on"
-    return device.type == "cpu" and settings.steps >= _STEPS_THAT_REPAY_COMPILING and _can_compile()
-
-
-def _can_compile() -> bool:
-    try:
-        torch.compile(lambda x: x + 1)(torch.zeros(1))
-    except RuntimeError as error:
-        cause = str(error).strip().splitlines()[0]
-        logger.warning("training without torch.compile, which is slower: %s", cause)
+    if settings.steps < _STEPS_THAT_REPAY_COMPILING or device.type not in ("cpu", "cuda"):
         return False
-    return True
+    if cause := why_not_compile(device):
+        logger.warning("training without torch.compile, which is slower: %s", cause)
+    return not cause
+
+
+def why_not_compile(device: torch.device) -> str:
+    """Why `torch.compile` fails on a device; empty if it works."""
+    try:
+        torch.compile(lambda x: x + 1)(torch.zeros(1, device=device))
+    except RuntimeError as error:
+        return str(error).strip().splitlines()[0]
+    return ""

@@ -11,7 +11,7 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from benchmarks.storage.files import ASSETS
+from benchmarks.storage.files import ASSETS, file_digest
 from benchmarks.storage.records import TrainingRecord
 from benchmarks.storage.tensor_files import ForeignFileError, TensorFormat, check_values
 from benchmarks.systems.recipe import Recipe, describe_differences, resolve
@@ -26,6 +26,8 @@ STATE_FILE = "state.safetensors"
 STATE_FORMAT = TensorFormat("training state", version=1)
 
 _FORMAT = TensorFormat("checkpoint", version=1)
+_NO_CORPUS = dict.fromkeys(("data.subset", "data.mixtures", "data.channel"))
+"""Clears the settings that belong to the corpus on which a checkpoint was trained."""
 
 
 @dataclass(frozen=True)
@@ -82,12 +84,25 @@ class Checkpoint:
 
     def recipe_with(self, overrides: Overrides) -> Recipe:
         """The checkpoint's recipe with changes that leave its weights valid, such as a sampler."""
-        of_its_own_corpus = ("data.subset", "data.mixtures", "data.channel")
-        recipe = self.recipe.overridden({**dict.fromkeys(of_its_own_corpus), **overrides})
+        recipe = self.recipe.overridden({**_NO_CORPUS, **overrides})
         stored = self.recipe.training_settings()
         if mismatch := describe_differences(stored, recipe.training_settings()):
             raise InputError(f"{self.path} was trained with other settings: {mismatch}")
         return recipe
+
+    def recipe_of_a_child(
+        self, variant: str | None, scale: str | None, overrides: Overrides
+    ) -> Recipe:
+        """The recipe of a training that starts from these weights, and so needs no warm start.
+
+        It is the checkpoint's own, unless another variant or scale is named.
+        """
+        own = self.recipe
+        variant, scale = own.variant if variant is None else str(variant), scale or own.scale
+        if (variant, scale) != (own.variant, own.scale):
+            own = resolve(own.method, variant, scale)
+        child = {"train.warm_start_fraction": 0.0, **_NO_CORPUS, **overrides}
+        return own.overridden({**child, "train.parent": file_digest(self.path)[:16]})
 
     def load(self, recipe: Recipe | None = None) -> Method[Any]:
         """The method with its weights, on the CPU and ready to separate."""

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.audio import resample
 from benchmarks.data import Example, MixtureSet
-from benchmarks.runtime.devices import Placement
+from benchmarks.runtime.devices import Placement, out_of_memory
 from methods.base import Method, Oracle
 from methods.errors import InputError
 from methods.randomness import Randomness, derive_seed
@@ -49,10 +49,12 @@ class LoadedMethod:
         device = self.placement.device
         mixture = torch.tensor(np.stack([each.mixture for each in examples]), device=device)
         seeds = [derive_seed(self.seed, "separate", each.name) for each in examples]
+        seconds = mixture.shape[-1] / self.method.sample_rate
         calls: list[None] = []
         network = getattr(self.method, "network", torch.nn.Identity())
         with (
             network.register_forward_hook(lambda *_: calls.append(None)),
+            out_of_memory(f"separating {seconds:.3g} s", "use shorter mixtures, or --device cpu"),
             self.placement.autocast(),
             seeded(derive_seed(seeds[0], "global")),
         ):

@@ -47,5 +47,16 @@ SCALES: dict[str, Overrides] = {
         "train.validate_every": 500,
         "train.stored_dtype": "float16",
     },
+    "gpu": {
+        "data.sample_rate": 16000,
+        "data.train_seconds": 2.0,
+        "train.steps": 200_000,
+        "train.batch_size": 16,
+        "train.optimizer": "muon",
+        "train.learning_rate": 1e-3,
+        "train.warmup_fraction": 0.01,
+        "train.weight_decay": 0.05,
+        "train.stored_dtype": "float16",
+    },
     "paper": {},
 }

@@ -1,5 +1,6 @@
 """The machine: what it is, how fast it multiplies matrices, and how much of it a job holds."""
 
+import gc
 import os
 import platform
 import re
@@ -47,6 +48,17 @@ def peak_bytes(device: torch.device) -> int | None:
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     return peak_resident_bytes()
+
+
+def forget_peak(device: torch.device) -> None:
+    """Free what earlier work left, and let `peak_bytes` count from now, where the system allows."""
+    gc.collect()
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+        torch.cuda.reset_peak_memory_stats(device)
+    else:
+        with suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")
 
 
 def describe(placement: Placement) -> Machine:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import count
 
 import torch
 
@@ -13,14 +12,16 @@ from benchmarks.studies.paper import tables
 from benchmarks.systems.inference import LoadedMethod
 from benchmarks.systems.recipe import Recipe
 from benchmarks.timing.clock import interleaved, timed
-from benchmarks.timing.hardware import Matmul, peak_bytes, wait_for
+from benchmarks.timing.hardware import Matmul, peak_bytes
 from benchmarks.timing.record import Separation, Training
+from benchmarks.training.batches import Batch
+from benchmarks.training.replay import REHEARSALS
 from benchmarks.training.stepper import Stepper
 
-PLAIN = {"train.precision": "fp32", "train.compile": "off"}
+PLAIN = {"train.precision": "fp32", "train.compile": "off", "train.cuda_graph": False}
 """The settings of the path that the recipe's own is compared with."""
 
-_START_STEPS = 2
+_START_STEPS = REHEARSALS + 1
 _STEP_BUDGET_SECONDS = 6.0
 _SEPARATION_BUDGET_SECONDS = 1.0
 _LEVEL = 0.06  # the RMS of a source, about that of speech in the protocol
@@ -71,7 +72,7 @@ def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
     method = recipe.build().to(placement.device).eval()
     rows = [row for table in tables() for row in table.rows if row.method == recipe.method]
     audio_seconds = recipe.data.test_seconds
-    sources = _noise(recipe, 1, audio_seconds)[0].numpy()
+    sources = noise(recipe, 1, audio_seconds)[0].numpy()
     example = Example("noise", sources.sum(0), sources)
 
     measured = []
@@ -97,20 +98,23 @@ def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
 def _stepping(recipe: Recipe, device: str | None) -> Callable[[], None]:
     """A function that takes the next step of a new training."""
     placement = Placement.choose(device, recipe.train.precision)
-    stepper, size = Stepper(recipe, placement), recipe.train.batch_size
-    sources = _noise(recipe, size, recipe.data.train_seconds)
-    mixtures, firsts = sources.sum(1), count(0, size)
+    stepper, batch = Stepper(recipe, placement), noise_batch(recipe, 0)
 
     def step() -> None:
-        first = next(firsts)
-        batch = list(range(first, first + size)), mixtures, sources
-        if not stepper.step(batch, recipe.train.learning_rate / 100):
+        if not stepper.step(batch, recipe.train.learning_rate / 100).isfinite().all():
             raise FloatingPointError("a step was not finite, so its optimiser did not run")
-        wait_for(placement.device)
 
     return step
 
 
-def _noise(recipe: Recipe, size: int, seconds: float) -> torch.Tensor:
+def noise_batch(recipe: Recipe, step: int) -> Batch:
+    """A step's examples, with noise for sources."""
+    size = recipe.train.batch_size
+    sources = noise(recipe, size, recipe.data.train_seconds, seed=step)
+    return list(range(step * size, (step + 1) * size)), sources.sum(1), sources
+
+
+def noise(recipe: Recipe, size: int, seconds: float, seed: int = 0) -> torch.Tensor:
+    """Sources `(size, K, L)` of white noise."""
     shape = size, recipe.data.num_sources, round(seconds * recipe.data.sample_rate)
-    return _LEVEL * torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    return _LEVEL * torch.randn(shape, generator=torch.Generator().manual_seed(seed))

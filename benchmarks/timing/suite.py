@@ -53,7 +53,7 @@ def speed(
     """
     scale, folder = scale or DEFAULT_SCALE, None if data is None else Path(data)
     chosen = _choose_parts(parts)
-    recipes = [resolve(name, None, scale, settings) for name in _choose_methods(methods)]
+    recipes = [resolve(name, None, scale, settings) for name in choose_methods(methods)]
     shared = {name: v for name, v in (settings or {}).items() if name.startswith("data.")}
     corpus = open_corpus(folder, resolve_data(scale, shared))
     machine = hardware.describe(Placement.choose(device, "auto"))
@@ -127,7 +127,7 @@ def _choose_parts(names: Sequence[str] | None) -> Sequence[str]:
     return chosen
 
 
-def _choose_methods(names: Sequence[str] | None) -> list[str]:
+def choose_methods(names: Sequence[str] | None) -> list[str]:
     if names is not None:
         if not names:
             raise InputError(f"no method was named. Known: {', '.join(method_names())}")

@@ -3,160 +3,135 @@
 import logging
 import math
 import time
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import torch
-from accelerate import Accelerator
-from accelerate.utils import reduce
+from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks.data import MixtureSet, TrainingStream
 from benchmarks.runtime.devices import Placement
 from benchmarks.runtime.logs import duration
-from benchmarks.systems.checkpoints import STATE_FILE
+from benchmarks.runtime.ranks import Ranks
+from benchmarks.systems.checkpoints import Checkpoint
 from benchmarks.systems.inference import LoadedMethod, SetSeparator
-from benchmarks.systems.recipe import Recipe
-from benchmarks.training import state as states
 from benchmarks.training.batches import batches
 from benchmarks.training.logs import ScalarLog
-from benchmarks.training.optimizers import rate_factor
+from benchmarks.training.stages import Stage
+from benchmarks.training.state import TrainingState
 from benchmarks.training.stepper import Stepper
 from methods.errors import InputError
 from methods.permutations import negative_si_sdr_pit
 
 MAX_SKIPPED_IN_A_ROW = 20
 
-_LOG_EVERY = 20
+_LOG_EVERY = 20  # steps; the host waits for the device only then, and to validate or to save
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Stage:
-    """A range of steps with one objective and one rise and fall of the learning rate.
-
-    Attributes:
-        identity: Everything that decides the weights at the stage's end.
-        start_from: The state that the stage before this one ended in.
-    """
-
-    recipe: Recipe
-    steps: range
-    peak_rate: float
-    folder: Path
-    identity: dict[str, Any]
-    start_from: Path | None = None
-
-    @property
-    def state_path(self) -> Path:
-        return self.folder / STATE_FILE
-
-    def check_resumable(self) -> None:
-        """Refuse to go on from, or write over, the state of another training."""
-        if self.state_path.exists():
-            refuse_another(self.folder, self.mismatch())
-
-    def mismatch(self) -> str:
-        """How the state in its folder differs from this stage."""
-        return states.mismatch(self.state_path, self.identity, self.recipe.defaults())
-
-    def rate(self, step: int) -> float:
-        """The learning rate at one of the stage's steps."""
-        warmup = self.recipe.train.warmup_fraction
-        return self.peak_rate * rate_factor(step - self.steps.start, len(self.steps), warmup)
-
-
-def refuse_another(folder: Path, mismatch: str) -> None:
-    """Raise unless `mismatch`, between what `folder` holds and what is wanted, is empty."""
-    if mismatch:
-        raise InputError(
-            f"{folder} holds another training ({mismatch}); move it, or use another folder"
-        )
 
 
 class Loop:
     """Takes a stage from its last saved state to its end."""
 
-    def __init__(
-        self, stage: Stage, seed: int, accelerator: Accelerator, placement: Placement
-    ) -> None:
-        self.stage, self.seed = stage, seed
-        self.settings = stage.recipe.train
-        self.accelerator, self.placement = accelerator, placement
+    def __init__(self, stage: Stage, seed: int, ranks: Ranks, placement: Placement) -> None:
+        self.stage, self.seed, self.settings = stage, seed, stage.recipe.train
+        self.ranks, self.placement = ranks, placement
 
-        self.stepper = Stepper(stage.recipe, placement, seed, accelerator)
+        self.stepper = Stepper(stage.recipe, placement, seed, ranks)
         self.state = self.stepper.state
         stage.check_resumable()
         if stage.state_path.exists():
             self.state.load(stage.state_path, with_optimizers=True)
+        elif isinstance(stage.start_from, Checkpoint):
+            self.state.inherit(stage.start_from, stage.recipe)
         elif stage.start_from is not None:
-            self.state.load(stage.start_from, with_optimizers=False)
+            self.state.load(stage.start_from, with_optimizers=stage.course == "decay")
+            if self.state.progress.step != stage.steps.start:
+                raise InputError(f"{stage.start_from} was extended meanwhile; run this again")
+        self._unread: list[Tensor] = []
+        self._skipped_in_a_row = 0
         self._clocks = time.monotonic(), time.process_time()
 
-    def run(self, stream: TrainingStream, dev_set: MixtureSet) -> states.TrainingState:
+    def run(self, stream: TrainingStream, dev_set: MixtureSet) -> TrainingState:
         """Train the steps that remain, and return the final state."""
-        progress, last = self.state.progress, self.stage.steps.stop
+        progress, last, name = self.state.progress, self.stage.steps.stop, self.stage.folder.name
         remaining = range(progress.step, last)
         if not remaining:
             return self.state
-        main = self.accelerator.is_main_process
-        shard = self.accelerator.process_index, self.accelerator.num_processes
+        main = self.ranks.index == 0
+        if main and self.settings.micro_batch_size is None:
+            size = self.stepper.micro_batch_size
+            logger.info("%s: train.micro_batch_size is not set, and %d was chosen", name, size)
         bar = tqdm(
-            batches(stream, self.settings, remaining, *shard),
-            self.stage.folder.name,
+            batches(stream, self.settings, remaining, self.ranks.index, self.ranks.count),
+            name,
             total=last,
             initial=progress.step,
             unit="step",
             disable=None if main else True,
         )
         log = ScalarLog(self.stage.folder / "logs", progress.step + 1) if main else None
-        skipped_in_a_row, started = 0, time.monotonic()
+        started = time.monotonic()
         for batch in bar:
-            scalars = self.stepper.step(batch, self.stage.rate(progress.step))
-            skipped_in_a_row = 0 if scalars else skipped_in_a_row + 1
-            if skipped_in_a_row == MAX_SKIPPED_IN_A_ROW:
-                raise InputError(
-                    f"{self.stage.folder}: {skipped_in_a_row} steps in a row were not finite; "
-                    "the last good state is kept. Try a lower train.learning_rate"
-                )
+            self._unread.append(self.stepper.step(batch, self.stage.rate(progress.step)))
             ending, timed_steps = progress.step == last, progress.step - remaining.start - 1
             if not timed_steps:  # The first step may compile, so it says nothing of the pace.
                 started = time.monotonic()
-            if progress.step % _LOG_EVERY and not ending:
-                scalars = {}
+            scalars = self._read_outcomes() if ending or progress.step % _LOG_EVERY == 0 else {}
             if ending or progress.step % self.settings.validate_every == 0:
                 left = _time_left(time.monotonic() - started, timed_steps, last - progress.step)
                 scalars["dev/si_sdri"] = score = self._validate(dev_set)
                 if main:
-                    name = self.stage.folder.name
                     logger.info(
                         "%s: step %d, dev SI-SDRi %.2f dB%s", name, progress.step, score, left
                     )
             if log and scalars:
                 log.add(progress.step, scalars)
             due = time.monotonic() - self._clocks[0] >= self.settings.checkpoint_seconds
-            if main and (ending or (due and not skipped_in_a_row)):
-                self._save()
-        self.accelerator.wait_for_everyone()
+            if main and (ending or due):
+                self._read_outcomes()
+                if ending or not self._skipped_in_a_row:
+                    self._save()
+        self.ranks.wait()
         return self.state
+
+    def _read_outcomes(self) -> dict[str, float]:
+        """Wait for the steps under way, count those that were skipped, and return what to log."""
+        progress, scalars = self.state.progress, {}
+        outcomes = torch.stack(self._unread).tolist() if self._unread else []
+        self._unread.clear()
+        for step, (loss, norm) in enumerate(outcomes, progress.step - len(outcomes) + 1):
+            if math.isfinite(loss + norm):
+                self._skipped_in_a_row = 0
+                scalars = {
+                    "train/loss": loss,
+                    "train/gradient_norm": norm,
+                    "train/learning_rate": self.stage.rate(step - 1),
+                    "train/skipped_steps": progress.skipped_steps,
+                }
+                continue
+            logger.warning("step %d skipped: loss %s, gradient norm %s", step, loss, norm)
+            progress.skipped_steps += 1
+            self._skipped_in_a_row += 1
+            if self._skipped_in_a_row == MAX_SKIPPED_IN_A_ROW:
+                raise InputError(
+                    f"{self.stage.folder}: {MAX_SKIPPED_IN_A_ROW} steps in a row were not finite; "
+                    "the last good state is kept. Try a lower train.learning_rate"
+                )
+        return scalars
 
     def _validate(self, dev_set: MixtureSet) -> float:
         """The mean SI-SDRi in dB of the averaged weights. The loss can fall with no separation."""
         method, progress = self.state.average, self.state.progress
         nfe = self.settings.validation_nfe or method.default_nfe
         separate = SetSeparator(LoadedMethod(method, self.placement, nfe, self.seed), dev_set)
-        total = torch.zeros(())
-        for i in range(len(dev_set))[
-            self.accelerator.process_index :: self.accelerator.num_processes
-        ]:
+        total = 0.0
+        for i in range(len(dev_set))[self.ranks.index :: self.ranks.count]:
             example = dev_set[i]
             sources = torch.tensor(example.sources)[None]
             before = negative_si_sdr_pit(torch.tensor(example.mixture).expand_as(sources), sources)
             after = negative_si_sdr_pit(torch.tensor(separate(example).sources)[None], sources)
-            total += (before - after)[0]
-        score = float(reduce(total.to(self.placement.device), "sum")) / len(dev_set)
+            total += float(before - after)
+        score = sum(self.ranks.gather(total)) / len(dev_set)
         if math.isfinite(score):
             progress.dev_curve.append((progress.step, round(score, 3)))
         return score
@@ -165,7 +140,7 @@ class Loop:
         wall, cpu = self._clocks
         self._clocks = time.monotonic(), time.process_time()
         self.state.progress.seconds += self._clocks[0] - wall
-        self.state.progress.cpu_seconds += (self._clocks[1] - cpu) * self.accelerator.num_processes
+        self.state.progress.cpu_seconds += (self._clocks[1] - cpu) * self.ranks.count
         self.state.save(self.stage.state_path, self.stage.identity)
 
 

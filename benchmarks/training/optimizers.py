@@ -1,4 +1,4 @@
-"""The optimisers and their learning-rate schedule."""
+"""The optimisers. Their rate is a tensor, and no step waits for the device."""
 
 import math
 from collections import defaultdict
@@ -10,14 +10,6 @@ from torch import Tensor, nn
 from benchmarks.systems.train_settings import TrainSettings
 
 _SMALLEST_MATRIX_SIDE = 8
-
-
-def rate_factor(step: int, steps: int, warmup_fraction: float) -> float:
-    """The share of the peak rate at `step` (from 0): a linear rise, then a cosine fall to zero."""
-    warmup = round(steps * warmup_fraction)
-    if step < warmup:
-        return (step + 1) / warmup
-    return (1 + math.cos(math.pi * (step - warmup) / (steps - warmup))) / 2
 
 
 def orthogonalize(matrices: Tensor) -> Tensor:
@@ -38,6 +30,9 @@ class Muon(torch.optim.Optimizer):
 
     Unlike `torch.optim.Muon`, it takes convolution kernels, treats matrices of one shape as a
     batch, and uses bf16 only where the hardware has it.
+
+    Attributes:
+        found_inf: 1 if the next step is to change nothing, and else 0, as in torch's fused AdamW.
     """
 
     MOMENTUM = 0.95
@@ -45,30 +40,35 @@ class Muon(torch.optim.Optimizer):
     def __init__(self, matrices: Iterable[nn.Parameter], weight_decay: float, bf16: bool) -> None:
         super().__init__(matrices, {"lr": 0.0, "weight_decay": weight_decay})
         self.dtype = torch.bfloat16 if bf16 else torch.float32
+        self.found_inf = torch.zeros(())
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> None:  # type: ignore[override]
+        taken = 1 - self.found_inf
         for group in self.param_groups:
+            rate = group["lr"] * taken
+            reached = [parameter for parameter in group["params"] if parameter.grad is not None]
             by_shape = defaultdict(list)
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    by_shape[parameter.shape].append(parameter)
+            for parameter in reached:
+                by_shape[parameter.shape].append(parameter)
             for parameters in by_shape.values():
-                updates = orthogonalize(self._nesterov(parameters).flatten(2).to(self.dtype))
+                directions = self._nesterov(parameters, (1 - self.MOMENTUM) * taken)
+                updates = orthogonalize(directions.flatten(2).to(self.dtype))
                 size = 0.2 * math.sqrt(max(updates.shape[1:]))
-                updates = updates.to(parameters[0].dtype).reshape(-1, *parameters[0].shape)
-                torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
-                torch._foreach_add_(parameters, updates.unbind(), alpha=-group["lr"] * size)
+                updates = updates.to(directions.dtype).reshape(directions.shape) * (rate * size)
+                torch._foreach_mul_(parameters, 1 - rate * group["weight_decay"])
+                torch._foreach_sub_(parameters, updates.contiguous().unbind())
 
-    def _nesterov(self, parameters: list[Tensor]) -> Tensor:
+    def _nesterov(self, parameters: list[Tensor], weight: Tensor) -> Tensor:
         """Update the momentum of parameters of one shape, and stack their directions."""
         for parameter in parameters:
             if not self.state[parameter]:
                 self.state[parameter]["momentum"] = torch.zeros_like(parameter)
-        momenta = [self.state[parameter]["momentum"] for parameter in parameters]
-        gradients = [each.grad for each in parameters if each.grad is not None]
-        torch._foreach_lerp_(momenta, gradients, 1 - self.MOMENTUM)
-        return torch.stack(torch._foreach_lerp(gradients, momenta, self.MOMENTUM))
+        kept = [self.state[parameter]["momentum"] for parameter in parameters]
+        gradients = torch.stack([each.grad for each in parameters if each.grad is not None])
+        momenta = torch.stack(kept).lerp_(gradients.nan_to_num_(0, 0, 0), weight)
+        torch._foreach_copy_(kept, momenta.unbind())
+        return gradients.lerp_(momenta, self.MOMENTUM)
 
 
 def make_optimizers(
@@ -86,5 +86,8 @@ def make_optimizers(
     if matrices:
         optimizers.append(Muon(matrices, settings.weight_decay, bf16))
     if others:
-        optimizers.append(torch.optim.AdamW(others, weight_decay=settings.weight_decay, fused=True))
+        decay, on_cuda = settings.weight_decay, others[0].is_cuda
+        optimizers.append(
+            torch.optim.AdamW(others, weight_decay=decay, fused=True, capturable=on_cuda)
+        )
     return optimizers

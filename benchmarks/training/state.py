@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.systems.checkpoints import STATE_FORMAT
-from benchmarks.systems.recipe import describe_differences
+from benchmarks.systems.checkpoints import STATE_FORMAT, Checkpoint
+from benchmarks.systems.recipe import Recipe, describe_differences
 from methods.base import Method
 from methods.errors import InputError
 
@@ -39,13 +39,29 @@ class TrainingState:
         self.optimizers = optimizers
         self.progress = Progress()
 
+    def share_of_next_step(self, decay: float) -> float:
+        """How far the average moves then. Early on it forgets faster, to shed the start."""
+        return 1 - min(decay, (2 + self.progress.step) / (11 + self.progress.step))
+
     @torch.no_grad()
-    def update_average(self, decay: float) -> None:
-        """Move the average toward the weights. Early on it forgets faster, to shed the start."""
-        decay = min(decay, (1 + self.progress.step) / (10 + self.progress.step))
-        torch._foreach_lerp_([*self.average.parameters()], [*self.model.parameters()], 1 - decay)
+    def update_average(self, share: Tensor) -> None:
+        """Move the average toward the weights, by `share` of the way."""
+        averages: list[Tensor] = [*self.average.parameters()]
+        moves = torch._foreach_sub([*self.model.parameters()], averages)
+        torch._foreach_mul_(moves, share)
+        torch._foreach_add_(averages, moves)
         for kept, current in zip(self.average.buffers(), self.model.buffers(), strict=True):
             kept.copy_(current)
+
+    def inherit(self, parent: Checkpoint, recipe: Recipe) -> None:
+        """Go on from a finished training: from its weights, and with its steps and time counted."""
+        weights = parent.load(recipe).state_dict()
+        self.model.load_state_dict(weights)
+        self.average.load_state_dict(weights)
+        if past := parent.training:
+            self.progress = Progress(
+                past.steps, 0, past.seconds, past.cpu_seconds, [*past.dev_curve]
+            )
 
     def save(self, path: Path, identity: Mapping[str, Any]) -> None:
         """Write the state, with the `identity` that says which training it belongs to."""
@@ -89,3 +105,11 @@ def mismatch(path: Path, identity: Mapping[str, Any], defaults: Mapping[str, Any
     if not isinstance(stored, dict):
         raise InputError(f"{path}: its header is damaged; move it")
     return describe_differences({"contents": identity["contents"], **defaults, **stored}, identity)
+
+
+def saved_step(path: Path) -> int:
+    """How many steps the state at `path` has taken."""
+    try:
+        return int(STATE_FORMAT.header(path)["progress"]["step"])
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path}: its header is damaged; move it") from None

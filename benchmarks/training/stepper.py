@@ -1,101 +1,132 @@
-"""One optimiser step, on one process or many."""
+"""One optimiser step, on one process or many. It asks for the device's work and does not wait."""
 
-import logging
-import math
-from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
-from benchmarks.runtime.devices import Placement
+from benchmarks.runtime.devices import Placement, out_of_memory
+from benchmarks.runtime.ranks import ALONE, Ranks
 from benchmarks.systems.blocks import compile_blocks, recompute_blocks, should_compile
 from benchmarks.systems.recipe import Recipe
 from benchmarks.training.batches import Batch, loss_randomness
+from benchmarks.training.micro_batches import micro_batch_size, remedy_for_memory
 from benchmarks.training.optimizers import make_optimizers
+from benchmarks.training.replay import Recorder, Replay
 from benchmarks.training.state import TrainingState
 from methods.errors import InputError
-from methods.randomness import derive_seed
-
-if TYPE_CHECKING:
-    from accelerate import Accelerator
-
-logger = logging.getLogger(__name__)
+from methods.randomness import Randomness, derive_seed, sent
 
 
 class Stepper:
     """A new model with its optimisers, set up the fastest way that the recipe allows.
 
     Args:
-        accelerator: The processes that share each batch; by default this one is alone.
+        ranks: The processes that share each batch.
     """
 
     def __init__(
-        self,
-        recipe: Recipe,
-        placement: Placement,
-        seed: int = 0,
-        accelerator: "Accelerator | None" = None,
+        self, recipe: Recipe, placement: Placement, seed: int = 0, ranks: Ranks = ALONE
     ) -> None:
-        self.recipe, self.placement = recipe, placement
-        self.seed, self.accelerator = seed, accelerator
+        self.recipe, self.placement, self.seed, self.ranks = recipe, placement, seed, ranks
+        settings, device = recipe.train, placement.device
 
         torch.manual_seed(derive_seed(seed, "weights"))
-        method = recipe.build().to(placement.device)
-        self.state = TrainingState(method, make_optimizers(method, recipe.train, placement.bf16))
-        self.parameters = list(method.parameters())
-        if recipe.train.activation_checkpointing:
+        method = recipe.build().to(device)
+        self.state = TrainingState(method, make_optimizers(method, settings, placement.bf16))
+        self._parameters = list(method.parameters())
+        self._rate, self._average_share = (torch.zeros((), device=device) for _ in range(2))
+        if settings.activation_checkpointing:
             recompute_blocks(method)
-        if method.blocks() and should_compile(recipe.train, placement.device):
+        share = settings.batch_size // ranks.count
+        self.micro_batch_size = min(
+            ranks.gather(micro_batch_size(recipe, method, placement, share))
+        )
+        self.is_compiled = bool(method.blocks()) and should_compile(settings, device)
+        if self.is_compiled:
             compile_blocks(method)
-        self.model: nn.Module = accelerator.prepare_model(method) if accelerator else method
 
-    def step(self, batch: Batch, rate: float) -> dict[str, float]:
-        """Take one step. Return what to log, or nothing if it was not finite and was skipped."""
-        progress, settings = self.state.progress, self.recipe.train
-        rank = self.accelerator.process_index if self.accelerator else 0
+        self._model: nn.Module = method
+        self.replay: Replay | None = None
+        is_small = self.micro_batch_size == share and not settings.activation_checkpointing
+        if ranks.count > 1:  # no device is named: under Slurm, a task may see its own GPU alone
+            self._model = DistributedDataParallel(method, find_unused_parameters=True)
+        elif device.type == "cuda" and settings.cuda_graph and method.replayable and is_small:
+            self.replay = Replay(self._whole_step, Recorder(device))
+
+    def step(self, batch: Batch, rate: float) -> Tensor:
+        """Take one step, and return its loss and its gradient's norm, `(2,)` on the device.
+
+        A step for which either is not finite changes no weight.
+        """
+        numbers, device, size = batch[0], self.placement.device, self.micro_batch_size
         # For networks that draw from the global generator, as dropout does.
-        torch.manual_seed(derive_seed(self.seed, progress.step, rank))
-        for parameter in self.parameters:
-            parameter.grad = None
-        loss = self._accumulate_gradients(batch)
-        limit = settings.max_gradient_norm or math.inf
-        norm = nn.utils.clip_grad_norm_(self.parameters, limit, foreach=True).item()
-        progress.step += 1
-        if not math.isfinite(loss + norm):
-            progress.skipped_steps += 1
-            logger.warning("step %d skipped: loss %s, gradient norm %s", progress.step, loss, norm)
-            return {}
-        for optimizer in self.state.optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = rate
-            optimizer.step()
-        self.state.update_average(settings.ema_decay)
-        return {
-            "train/loss": loss,
-            "train/gradient_norm": norm,
-            "train/learning_rate": rate,
-            "train/skipped_steps": progress.skipped_steps,
-        }
+        torch.manual_seed(derive_seed(self.seed, self.state.progress.step, self.ranks.index))
+        self._rate.fill_(rate)
+        self._average_share.fill_(self.state.share_of_next_step(self.recipe.train.ema_decay))
+        randoms = [
+            loss_randomness(self.seed, numbers[first : first + size], device)
+            for first in range(0, len(numbers), size)
+        ]
+        doing = f"training on {size} of a step's examples at a time"
+        with out_of_memory(doing, remedy_for_memory(self.recipe, size)), _fastest_convolutions():
+            mixtures, sources = (sent(each, device) for each in batch[1:])
+            outcome = (self.replay or self._whole_step)(mixtures, sources, *randoms)
+        self.state.progress.step += 1
+        return outcome
 
-    def _accumulate_gradients(self, batch: Batch) -> float:
+    def _whole_step(self, mixtures: Tensor, sources: Tensor, *randoms: Randomness) -> Tensor:
+        for parameter in self._parameters:
+            parameter.grad = None
+        loss = self._accumulate_gradients(mixtures, sources, randoms)
+        norm = nn.utils.get_total_norm([p.grad for p in self._parameters if p.grad is not None])
+        if limit := self.recipe.train.max_gradient_norm:
+            nn.utils.clip_grads_with_norm_(self._parameters, limit, norm)
+        self._update((loss + norm).isfinite())
+        return torch.stack([loss, norm])
+
+    def _accumulate_gradients(
+        self, mixtures: Tensor, sources: Tensor, randoms: Sequence[Randomness]
+    ) -> Tensor:
         """Back-propagate the batch's mean loss, a micro-batch at a time, and return it."""
-        numbers, mixtures, sources = batch
-        device, size = self.placement.device, self.recipe.train.micro_batch_size
-        total, accelerator = torch.zeros((), device=device), self.accelerator
-        for first in range(0, len(numbers), size):
-            part = slice(first, first + size)
-            random = loss_randomness(self.seed, numbers[part], device)
-            more = first + size < len(numbers)
-            with accelerator.no_sync(self.model) if accelerator and more else nullcontext():
+        model, size = self._model, self.micro_batch_size
+        total = torch.zeros((), device=mixtures.device)
+        for *part, random in zip(mixtures.split(size), sources.split(size), randoms, strict=True):
+            more = random is not randoms[-1]
+            is_shared = isinstance(model, DistributedDataParallel)
+            with model.no_sync() if is_shared and more else nullcontext():
                 with self.placement.autocast():
-                    losses = self.model(mixtures[part].to(device), sources[part].to(device), random)
-                if losses.shape != (len(numbers[part]),):
+                    losses = model(*part, random)
+                if losses.shape != (len(part[0]),):
                     raise InputError(
                         f"{self.recipe.method}: loss must return one value per example, "
                         f"not the shape {tuple(losses.shape)}"
                     )
-                loss = losses.sum() / len(numbers)
+                loss = losses.sum() / len(mixtures)
                 loss.backward()
             total += loss.detach()
-        return float(accelerator.reduce(total, "mean") if accelerator else total)
+        if self.ranks.count > 1:
+            torch.distributed.all_reduce(total)
+        return total / self.ranks.count
+
+    def _update(self, is_finite: Tensor) -> None:
+        if is_finite.is_mps and not is_finite:  # AdamW's kernel cannot skip a step there
+            return
+        for optimizer in self.state.optimizers:
+            optimizer.found_inf = (~is_finite).float()  # type: ignore[attr-defined]
+            for group in optimizer.param_groups:
+                group["lr"] = self._rate
+            optimizer.step()
+        self.state.update_average(self._average_share * is_finite)
+
+
+@contextmanager
+def _fastest_convolutions() -> Iterator[None]:
+    """Let cuDNN time its kernels. That pays in training alone, where the shapes never change."""
+    before, torch.backends.cudnn.benchmark = torch.backends.cudnn.benchmark, True
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.benchmark = before

@@ -1,31 +1,28 @@
-"""From a recipe and a corpus to a checkpoint, through one or two resumable stages."""
+"""From a recipe and a corpus to a checkpoint, through resumable stages."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from accelerate import Accelerator
-from accelerate.utils import DistributedDataParallelKwargs
-
 from benchmarks.cost.flops import if_counted, training_flops
-from benchmarks.data import Corpus, TrainingStream
+from benchmarks.data import Corpus
 from benchmarks.runtime.devices import Placement
-from benchmarks.storage.files import digest_of, locked
+from benchmarks.runtime.ranks import Ranks, join
+from benchmarks.storage.files import locked
 from benchmarks.storage.records import TrainingRecord
-from benchmarks.systems import checkpoints
-from benchmarks.systems.recipe import Recipe, describe_differences
-from benchmarks.training.loop import Loop, Stage, refuse_another
+from benchmarks.systems.checkpoints import FILE_NAME, STATE_FILE, Checkpoint, save_checkpoint
+from benchmarks.systems.recipe import Recipe, describe_differences, differences
+from benchmarks.training.loop import Loop
+from benchmarks.training.stages import identity, plan_stages, refuse_another
 from methods.errors import InputError
 from methods.registry import get_method
 
-_AFTER_THE_WARM_START = (
-    "train.warm_start_fraction",
-    "train.second_stage_rate_factor",
-    "train.stored_dtype",
+_HOW_TO_EXTEND = (
+    "A cosine schedule cannot be extended: --init-from goes on from a checkpoint's weights, and "
+    "a training with --set train.schedule=constant can be given more steps later"
 )
 
 logger = logging.getLogger(__name__)
@@ -37,35 +34,44 @@ def fit(
     seed: int,
     out: Path,
     *,
-    warm_starts: Path | None = None,
+    shared: Path | None = None,
+    parent: Checkpoint | None = None,
     device: str | None = None,
 ) -> Path:
     """Train, or go on training, in the folder `out`, and return the checkpoint's path.
 
     Args:
-        warm_starts: A folder in which trainings share equal first stages; by default, `out`.
+        shared: A folder in which trainings share equal early stages; by default, `out`.
+        parent: The weights to start from, whose digest is the recipe's `train.parent`.
     """
     if not get_method(recipe.method).trainable:
         raise InputError(f"{recipe.method} has nothing to train; evaluate it with `run`")
+    if recipe.train.parent and parent is None:
+        raise InputError("train.parent is not for setting; name the checkpoint with --init-from")
     stream, dev_set = corpus.training_stream(seed), corpus.dev_set()
-    path = out / checkpoints.FILE_NAME
-    if path.exists():
-        _check_same_training(checkpoints.Checkpoint.open(path), recipe, seed, stream)
+    path, wanted = out / FILE_NAME, identity(recipe, seed, stream)
+    finished = Checkpoint.open(path) if path.exists() else None
+    if finished and not _is_extended(finished, wanted):
         logger.info("%s is already trained", path)
         return path
 
-    recipe.build()  # so that settings which make no network are refused before a folder is made
-    accelerator, placement = _accelerator(recipe, device)
-    *warm_start, last = plan_stages(recipe, seed, stream, out, warm_starts or out)
-    with _exclusive(out, accelerator):
+    # So that settings which make no network, or not the parent's, are refused before any folder.
+    parent.load(recipe) if parent else recipe.build()
+    ranks, placement = _place(recipe, device)
+    *earlier, last = plan_stages(recipe, seed, stream, out, shared or out, parent)
+    with _exclusive(out, ranks):
+        if finished:
+            ranks.from_first(lambda: _set_aside(finished))
         last.check_resumable()
-        if accelerator.is_main_process:
+        if ranks.index == 0:
             hardware = f"{placement.name} in {placement.precision}"
             logger.info("%s: %d steps on %s", out, recipe.train.steps, hardware)
-        for stage in [] if last.state_path.exists() else warm_start:
-            with _exclusive(stage.folder, accelerator, wait=True):
-                Loop(stage, seed, accelerator, placement).run(stream, dev_set)
-        state = Loop(last, seed, accelerator, placement).run(stream, dev_set)
+            if shared and recipe.train.schedule == "cosine" and not last.state_path.exists():
+                _mention_shorter(shared, wanted)
+        for stage in [] if last.state_path.exists() else earlier:
+            with _exclusive(stage.folder, ranks, wait=True):
+                Loop(stage, seed, ranks, placement).run(stream, dev_set)
+        state = Loop(last, seed, ranks, placement).run(stream, dev_set)
         record = TrainingRecord(
             corpus=corpus.name,
             corpus_digest=stream.digest,
@@ -78,80 +84,81 @@ def fit(
             flops=if_counted(training_flops(recipe)),
             seconds=round(state.progress.seconds, 1),
             cpu_seconds=round(state.progress.cpu_seconds, 1),
-            device=f"{accelerator.num_processes} × {placement.name}",
+            device=f"{ranks.count} × {placement.name}",
             precision=placement.precision,
             dev_curve=state.progress.dev_curve,
         )
-        if accelerator.is_main_process:
-            weights = state.average.state_dict()
-            checkpoints.save_checkpoint(path, recipe, weights, record, stream.speakers)
+        speakers = stream.speakers
+        if parent and parent.training:
+            record = record.after(parent.training, parent.recipe.data.train_seconds)
+            speakers |= parent.speakers
+        if ranks.index == 0:
+            save_checkpoint(path, recipe, state.average.state_dict(), record, speakers)
     return path
 
 
-def plan_stages(
-    recipe: Recipe, seed: int, stream: TrainingStream | None, out: Path, warm_starts: Path
-) -> list[Stage]:
-    """The stages of a training. A warm start's folder is named after all that decides it."""
-    identity = partial(_identity, seed=seed, stream=stream)
-    train = recipe.train
-    if not train.warm_start_steps:
-        return [Stage(recipe, range(train.steps), train.learning_rate, out, identity(recipe))]
-    warm = recipe.for_warm_start()
-    own = {name: v for name, v in identity(warm).items() if name not in _AFTER_THE_WARM_START}
-    own["train.steps"] = train.warm_start_steps
-    folder = warm_starts / f"warm-start-{digest_of(own)[:10]}"
-    first = Stage(warm, range(train.warm_start_steps), train.learning_rate, folder, own)
-    for state in sorted(warm_starts.glob(f"warm-start-*/{checkpoints.STATE_FILE}")):
-        with suppress(InputError):  # a new setting changes the name, but not the training
-            if not (earlier := replace(first, folder=state.parent)).mismatch():
-                first = earlier
-    rest = range(train.warm_start_steps, train.steps)
-    rate = train.learning_rate * train.second_stage_rate_factor
-    return [first, Stage(recipe, rest, rate, out, identity(recipe), first.state_path)]
+def _is_extended(finished: Checkpoint, wanted: dict[str, Any]) -> bool:
+    """Whether more steps are wanted of a finished training. Any other difference is refused."""
+    stored = _identity_of(finished, wanted)
+    mismatch = describe_differences(stored, wanted)
+    if _is_shorter(stored, wanted):
+        if finished.recipe.train.schedule == "constant":
+            return True
+        mismatch += f". {_HOW_TO_EXTEND}"
+    refuse_another(finished.path.parent, mismatch)
+    return False
 
 
-def _check_same_training(
-    checkpoint: checkpoints.Checkpoint, recipe: Recipe, seed: int, stream: TrainingStream
-) -> None:
+def _set_aside(finished: Checkpoint) -> None:
+    """Keep a shorter training's weights beside the longer one. Its decay is of no further use."""
+    kept = finished.path.with_stem(f"model-{finished.recipe.train.steps}-steps")
+    finished.path.with_name(STATE_FILE).unlink(missing_ok=True)
+    finished.path.rename(kept)
+    logger.info("extending the training; its checkpoint so far is now %s", kept)
+
+
+def _mention_shorter(shared: Path, wanted: dict[str, Any]) -> None:
+    for path in sorted(shared.glob(f"{wanted['method']}*/{FILE_NAME}")):
+        with suppress(InputError):
+            if _is_shorter(_identity_of(Checkpoint.open(path), wanted), wanted):
+                logger.warning(
+                    "this starts from nothing, though %s differs only in its fewer steps. %s",
+                    *(path, _HOW_TO_EXTEND),
+                )
+                return
+
+
+def _is_shorter(stored: dict[str, Any], wanted: dict[str, Any]) -> bool:
+    only_steps = differences(wanted, stored).keys() == {"train.steps"}
+    return only_steps and stored["train.steps"] < wanted["train.steps"]
+
+
+def _identity_of(checkpoint: Checkpoint, wanted: dict[str, Any]) -> dict[str, Any]:
     training = checkpoint.training
-    stored = {
+    return {
         "method": checkpoint.recipe.method,
         "seed": training and training.seed,
         "corpus": training and training.corpus_digest,
-        "contents": (training and training.corpus_contents) or stream.contents,
+        "contents": (training and training.corpus_contents) or wanted["contents"],
         **checkpoint.recipe.training_settings(),
     }
-    mismatch = describe_differences(stored, _identity(recipe, seed, stream))
-    refuse_another(checkpoint.path.parent, mismatch)
 
 
-def _identity(recipe: Recipe, seed: int, stream: TrainingStream | None) -> dict[str, Any]:
-    data = {"corpus": stream and stream.digest, "contents": stream and stream.contents}
-    return {"method": recipe.method, "seed": seed, **data, **recipe.training_settings()}
-
-
-def _accelerator(recipe: Recipe, device: str | None) -> tuple[Accelerator, Placement]:
+def _place(recipe: Recipe, device: str | None) -> tuple[Ranks, Placement]:
     placement = Placement.choose(device, recipe.train.precision)
-    accelerator = Accelerator(
-        cpu=placement.device.type == "cpu",
-        device_placement=False,
-        mixed_precision="no",  # Placement.autocast does it, for training and evaluation alike
-        kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True)],
-    )
-    if recipe.train.batch_size % accelerator.num_processes:
+    ranks, own = join(placement.device)
+    if recipe.train.batch_size % ranks.count:
         raise InputError(
             f"train.batch_size ({recipe.train.batch_size}) must be a multiple of the number of "
-            f"processes ({accelerator.num_processes})"
+            f"processes ({ranks.count})"
         )
-    if accelerator.num_processes > 1 and placement.device.type != "cpu":
-        placement = replace(placement, device=accelerator.device)
-    return accelerator, placement
+    return ranks, replace(placement, device=own)
 
 
 @contextmanager
-def _exclusive(folder: Path, accelerator: Accelerator, *, wait: bool = False) -> Iterator[None]:
-    """The main process holds the folder's lock on behalf of all."""
-    with locked(folder, wait=wait) if accelerator.is_main_process else nullcontext():
-        accelerator.wait_for_everyone()
+def _exclusive(folder: Path, ranks: Ranks, *, wait: bool = False) -> Iterator[None]:
+    """The first process holds the folder's lock on behalf of all."""
+    with locked(folder, wait=wait) if ranks.index == 0 else nullcontext():
+        ranks.wait()
         yield
-        accelerator.wait_for_everyone()
+        ranks.wait()

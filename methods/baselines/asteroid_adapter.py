@@ -50,7 +50,9 @@ class AsteroidAdapter(Predictive[AsteroidSettings]):
     label = "Asteroid"
     settings_type = AsteroidSettings
     # Several architectures have complex layers, which bf16 lacks.
-    scales = {scale: {"train.precision": "fp32"} for scale in ("smoke", "mini", "cpu", "paper")}
+    scales = {
+        name: {"train.precision": "fp32"} for name in ("smoke", "mini", "cpu", "gpu", "paper")
+    }
 
     def __init__(self, settings: AsteroidSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__(settings, sample_rate, num_sources)

@@ -56,6 +56,7 @@ class ConvTasNet(Predictive[ConvTasNetSettings]):
 
     label = "Conv-TasNet"
     settings_type = ConvTasNetSettings
+    replayable = True
     network: ConvTasNetNetwork
     scales = {
         "smoke": {
@@ -87,6 +88,7 @@ class ConvTasNet(Predictive[ConvTasNetSettings]):
             "train.weight_decay": 0.05,
             "train.validate_every": 2000,
         },
+        "gpu": {"model.frame": 512, "model.hop": 256, "model.repeats": 3},
     }
 
     def __init__(self, settings: ConvTasNetSettings, sample_rate: int, num_sources: int) -> None:

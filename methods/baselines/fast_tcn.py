@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from methods.layers.norms import global_norm
 from methods.layers.planes import widened
 
 _EPS = 1e-8
@@ -49,6 +50,4 @@ def _prelu(features: Tensor, prelu: nn.PReLU) -> Tensor:
 
 
 def _global_norm(features: Tensor, norm: Any) -> Tensor:
-    return torch.addcmul(
-        norm.beta, F.layer_norm(features, features.shape[1:], eps=_EPS), norm.gamma
-    )
+    return torch.addcmul(norm.beta, global_norm(features, _EPS), norm.gamma)

@@ -95,6 +95,7 @@ class MBLocoformer(Predictive[MBLocoformerSettings]):
 
     label = "MB-Locoformer"
     settings_type = MBLocoformerSettings
+    replayable = True
     network: MBLocoformerNetwork
     scales = {
         **BAND_TRANSFORMER_SCALES,

@@ -37,6 +37,7 @@ class DiffSep(DiffusionMethod[DiffSepSettings]):
 
     label = "DiffSep"
     settings_type = DiffSepSettings
+    replayable = True
     default_nfe = 25
     divide_by_time = True
 

@@ -36,6 +36,7 @@ class EDSep(DiffusionMethod[EDSepSettings]):
 
     label = "EDSep (reconstruction)"
     settings_type = EDSepSettings
+    replayable = True
     default_nfe = 50
     divide_by_time = False
 

@@ -120,5 +120,12 @@ SCALES: dict[str, Overrides] = {
         "train.validate_every": 1000,
         "train.validation_nfe": 2,
     },
+    "gpu": {
+        "model.width": 64,
+        "model.multipliers": (1, 1, 1, 2, 2),
+        "model.attention_levels": (),
+        "model.patch_bins": 2,
+        "train.validation_nfe": 2,
+    },
     "paper": {},
 }

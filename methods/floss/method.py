@@ -23,6 +23,7 @@ class Floss(Method[FlossSettings]):
 
     label = "FLOSS"
     settings_type = FlossSettings
+    replayable = True
     network: FlossNetwork
     default_nfe = 25
     default_variant = "3"
@@ -60,6 +61,12 @@ class Floss(Method[FlossSettings]):
             "train.warm_start_fraction": 0.85,
             "train.second_stage_rate_factor": 0.25,
             "train.validate_every": 1000,
+            "train.validation_nfe": 1,
+        },
+        "gpu": {
+            **BAND_TRANSFORMER_SCALES["gpu"],
+            "model.bsja_kernel": (3, 1),
+            "model.tspa_kernel": (3, 1),
             "train.validation_nfe": 1,
         },
     }

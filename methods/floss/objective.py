@@ -1,11 +1,10 @@
 """Permutation equivariant training, PET (Sec. III-B), with the choices that Table 1 varies."""
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from methods.floss.flow import Velocity, interpolate
-from methods.permutations import best_permutation, pairwise_squared_error, reorder
+from methods.permutations import assignment, best_permutation, pairwise_squared_error, reorder
 from methods.randomness import Randomness
 
 LOG_SNR_RANGE_DB = (-80.0, 100.0)
@@ -66,4 +65,4 @@ def transport_partners(x0: Tensor, x1: Tensor, beta: float) -> Tensor:
     distances = distances.view(batch, sources, batch, sources).transpose(1, 2)
     conditions = torch.cdist(x1.mean(1), x0.mean(1)).square()
     cost = sources * best_permutation(distances)[0] + beta * conditions
-    return torch.as_tensor(linear_sum_assignment(cost.cpu().numpy())[1], device=x1.device)
+    return assignment(cost)

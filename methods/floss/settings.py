@@ -76,5 +76,8 @@ class FlossSettings(BandTransformerSettings):
             update |= {"loss": "si_sdr", "permutation": "pit", "noise": "envelope"}
         return self.model_copy(update=update)
 
+    def pairs_examples(self) -> bool:
+        return self.permutation == "ot"
+
     def departures(self) -> list[str]:
         return [text for aid, text in _AIDS.items() if getattr(self, aid)] + super().departures()

@@ -74,4 +74,15 @@ BAND_TRANSFORMER_SCALES: dict[str, Overrides] = {
         "train.learning_rate": 2e-3,
         "train.weight_decay": 0.05,
     },
+    "gpu": {
+        "model.frame": 512,
+        "model.hop": 256,
+        "model.bands": 24,
+        "model.band_overlap": False,
+        "model.width": 128,
+        "model.depth": 3,
+        "model.ffn_width": 256,
+        "model.ffn_time_kernel": 3,
+        "model.ffn_band_kernel": 3,
+    },
 }

@@ -1,0 +1,1 @@
+"""`check`: whether a device computes what the CPU does, and how fast."""

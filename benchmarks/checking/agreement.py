@@ -1,0 +1,130 @@
+"""Holding a few training steps and one separation on a device to those of the CPU in fp32."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import torch
+from torch import Tensor
+
+from benchmarks.cost.rates import Agreement
+from benchmarks.data import Example
+from benchmarks.runtime.devices import Placement
+from benchmarks.systems.inference import LoadedMethod, seeded
+from benchmarks.systems.recipe import Recipe, resolve
+from benchmarks.timing.networks import noise_batch
+from benchmarks.training.replay import REHEARSALS
+from benchmarks.training.stepper import Stepper
+from methods.errors import InputError
+
+LIMITS = {
+    "fp32": {"separation": 1e-3, "loss": 1e-2, "update": 0.1, "resumed update": 0.1},
+    "bf16": {"separation": 0.2, "loss": 0.2, "update": 0.8, "resumed update": 0.5},
+}
+"""The largest relative errors. Optimisers give a gradient near zero a full step, of either sign."""
+
+_SPOILED = REHEARSALS + 1  # this step's examples are NaN; a GPU replays it, and those around it
+_STEPS = _SPOILED + 3
+_CPU = Placement(torch.device("cpu"), bf16=False)
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """What a short training gave, on the CPU."""
+
+    separation: Tensor
+    losses: Tensor
+    update: Tensor
+    last_steps: Tensor
+    resumed_steps: Tensor
+
+
+def agreements(method: str, device: torch.device) -> list[Agreement]:
+    """The errors in fp32 and, if the device and the method both have it, in bf16.
+
+    Raises:
+        InputError: One of them is beyond its limit.
+    """
+    recipe = resolve(method, None, "smoke", {"train.compile": "off", "train.micro_batch_size": 2})
+    reference = _trace(recipe, _CPU)
+    found = []
+    for bf16 in sorted({False, Placement.choose(device, recipe.train.precision).bf16}):
+        placement = Placement(device, bf16)
+        own = _trace(recipe, placement)
+        errors = {
+            "separation": _error(own.separation, reference.separation),
+            "loss": _error(own.losses, reference.losses),
+            "update": _error(own.update, reference.update),
+            "resumed update": _error(own.resumed_steps, own.last_steps),
+        }
+        for what, error in errors.items():
+            if not error <= (limit := LIMITS[placement.precision][what]):
+                other = "an unbroken training's" if what == "resumed update" else "the CPU's"
+                raise InputError(
+                    f"in {placement.precision} its {what} differs from {other} by {error:.2g}, "
+                    f"and the limit is {limit:g}"
+                )
+        found.append(Agreement(method=method, precision=placement.precision, errors=errors))
+    return found
+
+
+def _trace(recipe: Recipe, placement: Placement) -> _Trace:
+    stepper = _stirred(Stepper(recipe, placement))
+    method, start = stepper.state.average, _weights(stepper)
+    _, mixtures, sources = noise_batch(recipe, 0)
+    example = Example("noise", mixtures[0].numpy(), sources[0].numpy())
+    estimates, _ = LoadedMethod(method, placement, min(method.default_nfe, 2), seed=0)(example)
+
+    losses = _train(stepper, _SPOILED)
+    before = _weights(stepper)
+    if not before.isfinite().all():
+        raise InputError(f"in {placement.precision} its weights are not finite")
+    _train(stepper, _SPOILED + 1)
+    if not torch.equal(_weights(stepper), before):
+        raise InputError("a step that was not finite changed its weights")
+    resumed = Stepper(recipe, placement)
+    with TemporaryDirectory() as folder:
+        stepper.state.save(Path(folder) / "state", {})
+        resumed.state.load(Path(folder) / "state", with_optimizers=True)
+    losses += _train(stepper, _STEPS)
+    _train(resumed, _STEPS)
+    end = _weights(stepper)
+    return _Trace(
+        separation=torch.tensor(estimates),
+        losses=torch.tensor(losses),
+        update=end - start,
+        last_steps=end - before,
+        resumed_steps=_weights(resumed) - before,
+    )
+
+
+def _train(stepper: Stepper, last: int) -> list[float]:
+    """Go on to step `last`, at a rate that changes as a schedule's does, and return the losses."""
+    losses = []
+    for step in range(stepper.state.progress.step, last):
+        numbers, mixtures, sources = noise_batch(stepper.recipe, step)
+        batch = numbers, mixtures * (math.nan if step == _SPOILED else 1), sources
+        losses.append(float(stepper.step(batch, 1e-4 * (1 + step))[0]))
+    return losses
+
+
+@torch.no_grad()
+def _stirred(stepper: Stepper) -> Stepper:
+    """Move the new weights a little: gates that start at zero would hide what lies behind them."""
+    state = stepper.state
+    with seeded(0):
+        for weight in state.model.parameters():
+            if weight.requires_grad:
+                weight += 0.02 * torch.randn(weight.shape).to(weight.device)
+    state.average.load_state_dict(state.model.state_dict())
+    return stepper
+
+
+def _weights(stepper: Stepper) -> Tensor:
+    networks = stepper.state.model, stepper.state.average
+    return torch.cat([p.detach().flatten() for each in networks for p in each.parameters()]).cpu()
+
+
+def _error(values: Tensor, reference: Tensor) -> float:
+    return float(f"{(values - reference).norm() / reference.norm().clamp_min(1e-20):.2g}")

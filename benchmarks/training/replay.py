@@ -1,0 +1,125 @@
+"""Recording a training step as a CUDA graph, and replaying it with new examples and noise.
+
+A small network's step is thousands of short kernels, and a GPU ends each before Python has asked
+for the next. A replay asks for all of them at once.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from methods.randomness import Randomness
+
+REHEARSALS = 2
+"""Plain steps before the recording. The first compiles and allocates, and the second is watched."""
+
+Step = Callable[[Tensor, Tensor, Randomness], Tensor]
+"""From mixtures, their sources and their noise, all on the device, to what is logged."""
+
+logger = logging.getLogger(__name__)
+
+
+class Recorder:
+    """What a replay needs of CUDA. Rehearsals must run on the stream that is recorded."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._stream = torch.cuda.Stream(device)
+
+    def rehearse(self, work: Callable[[], Tensor], watch: bool) -> tuple[Tensor, list[str]]:
+        """The result of `work` and, with `watch`, the lines at which it waited for the device."""
+        usual = torch.cuda.current_stream(self._stream.device)
+        self._stream.wait_stream(usual)
+        with torch.cuda.stream(self._stream), _waits(watch) as waits:
+            result = work()
+        usual.wait_stream(self._stream)
+        return result, waits
+
+    def record(self, work: Callable[[], Tensor]) -> Callable[[], Tensor]:
+        """A function that does what `work` would, to the same tensors. Recording does nothing."""
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.device(self._stream.device), torch.cuda.graph(graph, stream=self._stream):
+            result = work()
+
+        def replay() -> Tensor:
+            graph.replay()
+            return result.clone()
+
+        return replay
+
+
+class Replay:
+    """A `Step` that is recorded on its third call, unless it waits for the device."""
+
+    def __init__(self, step: Step, recorder: Recorder) -> None:
+        self._step, self._recorder = step, recorder
+        self._calls, self._is_plain = 0, False
+        self._inputs: tuple[Tensor, Tensor] | None = None
+        self._noise = _KeptDraws()
+        self.recorded: Callable[[], Tensor] | None = None
+
+    def __call__(self, mixtures: Tensor, sources: Tensor, random: Randomness) -> Tensor:
+        if self._is_plain:
+            return self._step(mixtures, sources, random)
+        self._calls += 1
+        self._inputs = self._inputs or (torch.empty_like(mixtures), torch.empty_like(sources))
+        for kept, new in zip(self._inputs, (mixtures, sources), strict=True):
+            kept.copy_(new)
+        self._noise.refill(random)
+        work = partial(self._step, *self._inputs, self._noise)
+        if self._calls > REHEARSALS:
+            self.recorded = self.recorded or self._recorder.record(work)
+            return self.recorded()
+        result, waits = self._recorder.rehearse(work, watch=self._calls == REHEARSALS)
+        if waits:
+            logger.info("the step is not replayed, since it waits for the device at %s", waits[0])
+            self._is_plain = True
+        return result
+
+
+class _KeptDraws(Randomness):
+    """Gives every step the same tensors, filled beforehand with what it would have drawn."""
+
+    def __init__(self) -> None:
+        self._draws: list[tuple[str, tuple[int, ...], Tensor]] = []
+
+    def refill(self, source: Randomness) -> None:
+        self._source, self._given = source, 0
+        for kind, shape, kept in self._draws:
+            kept.copy_(getattr(source, kind)(*shape))
+
+    def normal(self, *shape: int) -> Tensor:
+        return self._next("normal", shape)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self._next("uniform", shape)
+
+    def _next(self, kind: str, shape: tuple[int, ...]) -> Tensor:
+        if self._given == len(self._draws):
+            self._draws.append((kind, shape, getattr(self._source, kind)(*shape)))
+        self._given += 1
+        return self._draws[self._given - 1][2]
+
+
+@contextmanager
+def _waits(watch: bool) -> Iterator[list[str]]:
+    """Yield a list that holds, after the block, where it made the host wait for a CUDA device."""
+    places: list[str] = []
+    if not watch:
+        yield places
+        return
+    before = torch.cuda.get_sync_debug_mode()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            yield places
+        finally:
+            torch.cuda.set_sync_debug_mode(before)
+    waits = [each for each in caught if "called a synchronizing" in str(each.message)]
+    places += [f"{Path(each.filename).name}:{each.lineno}" for each in waits]

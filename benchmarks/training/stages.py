@@ -1,0 +1,152 @@
+"""The stages of a training: a warm start if there is one, and then those of its schedule."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from benchmarks.data import TrainingStream
+from benchmarks.storage.files import digest_of
+from benchmarks.systems.checkpoints import STATE_FILE, Checkpoint
+from benchmarks.systems.recipe import Recipe
+from benchmarks.training import state as states
+from methods.errors import InputError
+
+_AFTER_THE_CONSTANT_RATE = (
+    *("train.steps", "train.decay_fraction"),
+    *("train.warm_start_fraction", "train.stored_dtype"),
+)
+_AFTER_THE_WARM_START = (
+    *_AFTER_THE_CONSTANT_RATE,
+    *("train.second_stage_rate_factor", "train.schedule", "train.warmup_steps"),
+)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A range of steps with one objective and one course of the learning rate.
+
+    Attributes:
+        identity: Everything that decides the weights at each of its steps.
+        start_from: The state that the stage before it ended in, or a finished training.
+        course: A `decay` goes on with the optimisers of the `constant` stage before it.
+    """
+
+    recipe: Recipe
+    steps: range
+    peak_rate: float
+    folder: Path
+    identity: dict[str, Any]
+    start_from: Path | Checkpoint | None = None
+    course: Literal["cosine", "constant", "decay"] = "cosine"
+
+    @property
+    def state_path(self) -> Path:
+        return self.folder / STATE_FILE
+
+    def check_resumable(self) -> None:
+        """Refuse to go on from, or write over, the state of another training."""
+        if self.state_path.exists():
+            refuse_another(self.folder, self.mismatch())
+
+    def mismatch(self) -> str:
+        """How the state in its folder differs from this stage."""
+        return states.mismatch(self.state_path, self.identity, self.recipe.defaults())
+
+    def rate(self, step: int) -> float:
+        """The learning rate at one of the stage's steps."""
+        done, settings = step - self.steps.start, self.recipe.train
+        if self.course == "constant":
+            return self.peak_rate * min(1, (done + 1) / max(1, settings.warmup_steps))
+        if self.course == "decay":
+            return self.peak_rate * (1 - done / len(self.steps))
+        return self.peak_rate * rate_factor(done, len(self.steps), settings.warmup_fraction)
+
+
+def rate_factor(step: int, steps: int, warmup_fraction: float) -> float:
+    """The share of the peak rate at `step` (from 0): a linear rise, then a cosine fall to zero."""
+    warmup = round(steps * warmup_fraction)
+    if step < warmup:
+        return (step + 1) / warmup
+    return (1 + math.cos(math.pi * (step - warmup) / (steps - warmup))) / 2
+
+
+def plan_stages(
+    recipe: Recipe,
+    seed: int,
+    stream: TrainingStream | None,
+    out: Path,
+    shared: Path,
+    parent: Checkpoint | None = None,
+) -> list[Stage]:
+    """The stages in their order. Steps count on from those of `parent`.
+
+    The last lies in `out`. The others lie in `shared`, named after all that decides them, so that
+    another training which begins alike finds them.
+    """
+    train, whole = recipe.train, identity(recipe, seed, stream)
+    first = parent.training.steps if parent and parent.training else 0
+    last = Stage(recipe, range(first, first + train.steps), train.learning_rate, out, whole, parent)
+    stages = []
+    if train.warm_start_steps:
+        warm = recipe.for_warm_start()
+        own = _without(identity(warm, seed, stream), _AFTER_THE_WARM_START)
+        own["train.steps"] = train.warm_start_steps
+        steps = last.steps[: train.warm_start_steps]
+        stages.append(_placed(replace(last, recipe=warm, steps=steps, identity=own), shared))
+        last = replace(
+            last,
+            steps=last.steps[len(steps) :],
+            peak_rate=train.learning_rate * train.second_stage_rate_factor,
+            start_from=stages[-1].state_path,
+        )
+    if train.schedule == "constant":
+        own = _without(whole, _AFTER_THE_CONSTANT_RATE) | {"from_step": last.steps.start}
+        steps = last.steps[: -math.ceil(len(last.steps) * train.decay_fraction)]
+        if not steps:
+            raise InputError("train.decay_fraction leaves no step at the constant rate")
+        stages.append(_placed(replace(last, steps=steps, identity=own, course="constant"), shared))
+        last = replace(
+            last,
+            steps=last.steps[len(steps) :],
+            peak_rate=stages[-1].rate(steps[-1]),
+            start_from=stages[-1].state_path,
+            course="decay",
+        )
+    return [*stages, last]
+
+
+def identity(recipe: Recipe, seed: int, stream: TrainingStream | None) -> dict[str, Any]:
+    """Everything that decides a training's weights."""
+    data = {"corpus": stream and stream.digest, "contents": stream and stream.contents}
+    return {"method": recipe.method, "seed": seed, **data, **recipe.training_settings()}
+
+
+def refuse_another(folder: Path, mismatch: str) -> None:
+    """Raise unless `mismatch`, between what `folder` holds and what is wanted, is empty."""
+    if mismatch:
+        raise InputError(
+            f"{folder} holds another training ({mismatch}); move it, or use another folder"
+        )
+
+
+def _placed(stage: Stage, shared: Path) -> Stage:
+    """`stage` in the folder under `shared` that is furthest on its way, or else in a new one."""
+    kind = "constant" if stage.course == "constant" else "warm-start"
+    candidates = {}
+    for state in sorted(shared.glob(f"{kind}-*/{STATE_FILE}")):
+        with suppress(InputError):  # a new setting changes the name, but not the training
+            found = replace(stage, folder=state.parent)
+            if not found.mismatch() and (step := states.saved_step(state)) <= stage.steps.stop:
+                candidates[step] = found
+    if candidates:
+        return candidates[max(candidates)]
+    folder = shared / f"{kind}-{digest_of(stage.identity)[:10]}"
+    if stage.course == "constant" and (folder / STATE_FILE).exists():  # it has gone past our end
+        folder = folder.with_name(f"{folder.name}-to{stage.steps.stop}")
+    return replace(stage, folder=folder)
+
+
+def _without(entries: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if name not in names}
