@@ -28,6 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="train every row with N seeds (default: 1, or 3 to retrain the scale mini)",
     )
+    parser.add_argument(
+        "--no-pilot",
+        dest="pilot",
+        action="store_false",
+        help="at scale gpu, train all rows even if row 3 shows no separation early on",
+    )
     cli.add_evaluation_arguments(parser)
     cli.add_device_argument(parser)
     parser.add_argument(
@@ -44,6 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="submit the jobs to Slurm, with the resources that this TOML file asks for",
     )
     parser.add_argument("--dry-run", action="store_true", help="only list the jobs and their cost")
+    parser.add_argument(
+        "--rates",
+        type=Path,
+        metavar="FILE",
+        help="a record of `check` for the dry run's hours (default: this device's, if it has one)",
+    )
     parser.add_argument(
         "--out",
         type=Path,

@@ -18,6 +18,7 @@ from benchmarks.systems.recipe import resolve
 from benchmarks.timing.hardware import describe
 from benchmarks.timing.suite import choose_methods
 from methods.errors import InputError
+from methods.registry import get_method, method_names
 from methods.settings import Overrides
 
 logger = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ def check(
     scale = scale or ("cpu" if placement.device.type == "cpu" else "gpu")
     overrides = {"train.compile": "on" if compiled else "off", **(settings or {})}
     recipes = [resolve(name, None, scale, overrides) for name in choose_methods(methods)]
+    failures = {} if methods else _failed_imports()
     path = Path(out or check_path(RESULTS, placement.name))
     earlier = load_check(path) if path.exists() else None
     if earlier and earlier.device != placement.name:
@@ -47,7 +49,6 @@ def check(
 
     agreed: list[Agreement] = []
     paces: list[Pace] = []
-    failures = {}
     for recipe in recipes:
         logger.info("checking %s on %s", recipe.method, placement.name)
         try:
@@ -69,7 +70,17 @@ def check(
     return record
 
 
-def _cause(error: Exception) -> str:
+def _failed_imports() -> dict[str, str]:
+    failures = {}
+    for name in method_names():
+        try:
+            get_method(name)
+        except InputError as error:
+            failures[name] = _cause(error.__cause__ or error)
+    return failures
+
+
+def _cause(error: BaseException) -> str:
     if isinstance(error, ModuleNotFoundError) and error.name:
         package = error.name.partition(".")[0]
         return f"the package {package} is missing; run `pip install {package}`"

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from methods.errors import InputError
 from methods.settings import Settings
 
 MAX_SOURCES = 16
@@ -42,6 +43,14 @@ class DataSettings(Settings):
     """Which mixtures to take from a stored set that has several kinds, such as `mix_both`."""
     channel: int | None = Field(None, ge=0)
     """The channel, from 0, to read from files that have several. None averages them."""
+
+    def refuse_mixer_settings(self, corpus: str) -> None:
+        """Raise if a setting asks for what only a corpus of single speakers can give."""
+        for name in ("speed_change", "speaker_balance"):
+            if getattr(self, name):
+                raise InputError(
+                    f"data.{name} needs recordings of single speakers, not {corpus}; set it to 0"
+                )
 
     @model_validator(mode="after")
     def _check_levels(self) -> Self:

@@ -92,6 +92,7 @@ class RandomCrops(TrainingStream):
     """Crops of stored mixtures in which every source can be heard."""
 
     def __init__(self, mixtures: list[StoredMixture], settings: DataSettings, seed: int) -> None:
+        settings.refuse_mixer_settings("stored mixtures")
         self._mixtures, self._settings, self._seed = mixtures, settings, seed
         self.digest = digest_of([digest_of(mixture.describe()) for mixture in mixtures])
         self.contents = sampled_digest(len(mixtures), lambda index: mixtures[index].files)

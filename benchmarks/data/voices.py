@@ -44,6 +44,7 @@ class GeneratedVoices(Corpus):
 
 class _Stream(TrainingStream):
     def __init__(self, settings: DataSettings, seed: int) -> None:
+        settings.refuse_mixer_settings("generated voices")
         self._settings, self._seed = settings, seed
         self.digest = digest_of([NAME, VERSION])
 

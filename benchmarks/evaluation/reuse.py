@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from benchmarks.evaluation import journal, run_folder
 from benchmarks.evaluation.estimates import Trial
@@ -14,6 +15,12 @@ from benchmarks.storage.files import digest_of
 from benchmarks.storage.records import WARNING, SystemRecord
 from benchmarks.storage.runs import Run, load_run
 from methods.errors import InputError
+
+_SETTINGS_SINCE_VERSION_1 = {
+    *("model.project", "data.speed_change", "data.speaker_balance"),
+    *("train.schedule", "train.warmup_steps", "train.decay_fraction", "train.parent"),
+}
+"""A journal of version 1 is known by a digest of its settings, which lacked these."""
 
 Entries = dict[str, ScoredMixture]
 
@@ -93,11 +100,13 @@ def _is_progress_of(header: Header, trial: Trial) -> bool:
         same = same_experiment(header.experiment, (system, test_set))
         rules = header.scoring, header.experiment[0].rescaled
         return same and rules == (SCORING_VERSION, system.rescaled)
+    unchanged = _SETTINGS_SINCE_VERSION_1 - system.changed_settings.keys()
+    newer: dict[str, Any] = dict.fromkeys(("origin", "precision", "rescaled"), True)
+    newer |= {"training": {"corpus_contents", "lineage"}, "settings": unchanged}
     then = [
-        system.model_dump(mode="json", exclude={"origin", "precision", "rescaled"}),
+        system.model_dump(mode="json", exclude=newer),
         test_set.model_dump(exclude={"speech", "split"}),
     ]
-    (then[0]["training"] or {}).pop("corpus_contents", None)
     return not system.rescaled and header.key == digest_of([*then, SCORING_VERSION])
 
 

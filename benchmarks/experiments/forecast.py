@@ -1,5 +1,6 @@
 """What the jobs of a study are, and what they would cost on a GPU."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,23 +9,27 @@ from tabulate import tabulate
 from benchmarks.cost import flops, memory
 from benchmarks.cost.rates import CheckRecord, Pace
 from benchmarks.experiments.job import Job
-from benchmarks.experiments.tasks import EvaluationTask, TrainingTask
+from benchmarks.experiments.tasks import EvaluationTask, PilotTask, TrainingTask
 from benchmarks.systems.recipe import Recipe
 
 GPU_PEAK_FLOPS = 312e12
 """Per second, in bf16 on an A100, as its maker states."""
 GPU_UTILIZATION = 0.3
 
-_ASSUMPTIONS = f"""\
-These are estimates: nothing has been measured on a GPU.
+_ASSUMED = f"""\
+- Hours assume {GPU_UTILIZATION:.0%} of an A100's bf16 peak of {GPU_PEAK_FLOPS / 1e12:.0f} \
+TFLOP/s. Small networks get far less.
+  `floss-bench check` measures this machine's own rates, and the dry run then takes those."""
+_MEASURED = """\
+- Hours are at the rates that `check` measured on {device}{path}.
+  A ~ marks the rate of another scale, and a ? a method that was not timed."""
+_COUNTING = """\
 - FLOPs count matrix products, convolutions and attention, at 2 for a multiply-add. A shared warm
   start counts once. Steps already taken are not deducted. Validation, scoring and the repeated
   forward pass of activation checkpointing are left out.
-- GPU-hours assume {GPU_UTILIZATION:.0%} of an A100's bf16 peak of {GPU_PEAK_FLOPS / 1e12:.0f} \
-TFLOP/s. Small networks get far less.
 - Memory is for each process: weights, gradients, their average, the optimiser's state and the
-  activations of one micro-batch at their peak, with fused attention. It is counted in float32;
-  bf16 needs less. CUDA itself takes about 1 GB more.
+  activations of one micro-batch at their peak, with fused attention. Where its size is not set,
+  that is one example. It is counted in float32; bf16 needs less. CUDA takes about 1 GB more.
 - A method's variants are all counted as the first of them, though some skip a network call."""
 
 
@@ -33,43 +38,57 @@ def listed(jobs: Sequence[Job], mixtures: int) -> str:
     return "\n".join(f"  {job.name}: {_size(job, mixtures)}" for job in jobs)
 
 
-def counted(jobs: Sequence[Job], mixtures: int) -> str:
-    """A table of each job's FLOPs, memory and GPU-hours, with its assumptions."""
+def counted(jobs: Sequence[Job], mixtures: int, rates: CheckRecord | None = None) -> str:
+    """A table of each job's FLOPs, memory and hours, with its assumptions."""
     typical = {recipe.method: recipe for recipe in map(_recipe, reversed(jobs))}
-    lines, total = [], 0.0
+    paces = {method: pace_of(recipe, rates) for method, recipe in typical.items()}
+    lines, all_flops, all_hours = [], 0.0, 0.0
     for job in jobs:
         recipe = _recipe(job)
-        like = typical[recipe.method]
-        if isinstance(job.work, EvaluationTask):
-            seconds = recipe.data.test_seconds
-            count = _mixtures(job.work, mixtures) * flops.separation_flops(
-                like, job.work.row.nfe, seconds
-            )
-            needed = memory.separation_bytes(like, seconds)
-        else:
-            staged = recipe.train.warm_start_steps and not job.after
-            count = (
-                flops.training_flops(replace(like, train=recipe.train))
-                if staged
-                else _steps(job) * recipe.train.batch_size * flops.loss_flops(like)
-            )
-            needed = memory.training_bytes(like)
-        total += count
-        lines.append([job.name, _size(job, mixtures), *_cells(count, needed)])
-    lines.append(["in all", "", *_cells(total, None)])
+        like, pace = typical[recipe.method], paces[recipe.method]
+        count, needed = _cost(job, like, mixtures)
+        rate = math.nan if rates else GPU_PEAK_FLOPS * GPU_UTILIZATION
+        if pace:
+            is_training = isinstance(job.work, TrainingTask)
+            rate = pace.training_rate if is_training else pace.separation_rate
+        hours = count and count / rate / 3600
+        all_flops, all_hours = all_flops + count, all_hours + hours
+        mark = "~" if pace and pace.scale != recipe.scale else ""
+        cells = [f"{count:.1e}", f"{needed / 1e9:.1f}", f"{mark}{hours:,.2f}"]
+        lines.append([job.name, _size(job, mixtures), *cells])
+    lines.append(["in all", "", f"{all_flops:.1e}", "", f"{all_hours:,.2f}"])
     table = tabulate(
-        lines,
-        ["Job", "Size", "FLOPs", "Memory (GB)", "GPU-hours"],
+        [[*line[:2], *(cell.replace("nan", "?") for cell in line[2:])] for line in lines],
+        ["Job", "Size", "FLOPs", "Memory (GB)", "Hours" if rates else "GPU-hours"],
         disable_numparse=True,
         colalign=("left", "left", "right", "right", "right"),
     )
-    return f"{table}\n\n{_ASSUMPTIONS}"
+    is_plain = any(pace and not pace.compiled for pace in paces.values())
+    path = ", without --compile; a training is faster" * is_plain
+    basis = _MEASURED.format(device=rates.device, path=path) if rates else _ASSUMED
+    return f"{table}\n\nThese are estimates.\n{basis}\n{_COUNTING}"
 
 
 def pace_of(recipe: Recipe, record: CheckRecord | None) -> Pace | None:
     """The measurement that says most about a recipe, if there is one."""
     step_flops = flops.loss_flops(recipe) * recipe.train.batch_size
     return record.pace_for(recipe.method, recipe.scale, step_flops) if record else None
+
+
+def _cost(job: Job, like: Recipe, mixtures: int) -> tuple[float, float]:
+    """A job's FLOPs and bytes, counted on the network of `like`."""
+    recipe = _recipe(job)
+    if isinstance(job.work, EvaluationTask):
+        seconds = recipe.data.test_seconds
+        each = flops.separation_flops(like, job.work.row.nfe, seconds)
+        return _mixtures(job.work, mixtures) * each, memory.separation_bytes(like, seconds)
+    if isinstance(job.work, PilotTask):
+        count = 0.0  # its training goes on from it, and is counted whole
+    elif recipe.train.warm_start_steps and not job.after:
+        count = flops.training_flops(replace(like, train=recipe.train))
+    else:
+        count = _steps(job) * recipe.train.batch_size * flops.loss_flops(like)
+    return count, memory.training_bytes(like)
 
 
 def _recipe(job: Job) -> Recipe:
@@ -85,6 +104,8 @@ def _size(job: Job, mixtures: int) -> str:
     recipe = _recipe(job)
     if isinstance(job.work, EvaluationTask):
         return f"{_mixtures(job.work, mixtures):,} mixtures of {recipe.data.test_seconds:g} s"
+    if isinstance(job.work, PilotTask):
+        return f"its first {job.work.step:,} steps"
     return f"{_steps(job):,} steps of {recipe.train.batch_size}"
 
 
@@ -96,9 +117,3 @@ def _steps(job: Job) -> int:
     """Those of a training, without a warm start that another job takes."""
     train = _recipe(job).train
     return train.steps - (train.warm_start_steps if job.after else 0)
-
-
-def _cells(count: float, needed: float | None) -> list[str]:
-    hours = count / (GPU_PEAK_FLOPS * GPU_UTILIZATION) / 3600
-    cells = [f"{count:.1e}", "" if needed is None else f"{needed / 1e9:.1f}", f"{hours:,.2f}"]
-    return [cell.replace("nan", "?") for cell in cells]

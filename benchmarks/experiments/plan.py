@@ -1,15 +1,17 @@
 """From the rows of a study to the jobs that they still need."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.data import open_corpus
 from benchmarks.experiments.job import Job
 from benchmarks.experiments.single import set_to_score
-from benchmarks.experiments.tasks import EvaluationTask, TrainingTask
+from benchmarks.experiments.tasks import EvaluationTask, PilotTask, TrainingTask
 from benchmarks.metrics.registry import RATIOS
 from benchmarks.storage.files import RESULTS, RUNS, digest_of
+from benchmarks.studies.controls import Pilot
 from benchmarks.studies.rows import PlannedRun
 from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import FILE_NAME
@@ -21,6 +23,7 @@ class Plan:
     """What is missing under `root`. Making a plan writes nothing.
 
     Args:
+        pilot: The row that must show separation before the trainings start.
         is_done: Tells whether a row whose checkpoint exists needs no job.
 
     Attributes:
@@ -40,6 +43,7 @@ class Plan:
         limit: int | None,
         metrics: Sequence[str] | None,
         force: bool = False,
+        pilot: Pilot | None = None,
         is_done: Callable[[EvaluationTask], bool] = EvaluationTask.seems_done,
     ) -> None:
         self._force, self._is_done = force, is_done
@@ -59,11 +63,25 @@ class Plan:
                 self._add(row, name)
             except InputError as error:
                 self.failures[name] = str(error)
+        if pilot and self._trainings:
+            self._put_first(pilot, rows)
 
     @property
     def jobs(self) -> list[Job]:
         """In the order to start them: the trainings, which are long and are waited for, first."""
         return [*self._trainings.values(), *self._evaluations]
+
+    def _put_first(self, pilot: Pilot, rows: Sequence[PlannedRun]) -> None:
+        """Have every training wait for the pilot, if its row is among `rows`."""
+        for recipe in (row.recipe for row in rows):
+            if (recipe.method, recipe.variant) == (pilot.method, pilot.variant):
+                folder = paths.training_folder(self._root / RUNS, recipe, self._corpus)
+                name = f"train-{folder.name}-pilot"
+                first = Job(name, PilotTask(recipe, 0, self._data, folder, pilot))
+                rest = {n: replace(job, needs=name) for n, job in self._trainings.items()}
+                own = {n: job for n, job in rest.items() if n == f"train-{folder.name}"}
+                self._trainings = {name: first} | own | rest
+                return
 
     def _add(self, row: PlannedRun, name: str) -> None:
         checkpoint, needs = self._checkpoint(row)

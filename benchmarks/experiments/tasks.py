@@ -1,5 +1,6 @@
 """The two kinds of work."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,12 @@ from benchmarks.experiments.job import Slot
 from benchmarks.metrics.registry import choose_metrics
 from benchmarks.runtime.cores import torch_threads
 from benchmarks.runtime.devices import Placement
+from benchmarks.studies.controls import Pilot
 from benchmarks.studies.rows import PlannedRun
 from benchmarks.systems.checkpoints import Checkpoint
 from benchmarks.systems.recipe import Recipe
 from benchmarks.systems.system import System
+from methods.errors import InputError
 
 _QUICK_FLOPS = 1e12
 """The most that the check of one stored run may cost outside a job."""
@@ -32,11 +35,14 @@ class TrainingTask:
     folder: Path
 
     def __call__(self, slot: Slot) -> None:
+        self._fit(slot)
+
+    def _fit(self, slot: Slot, until: int | None = None) -> Path:
         from benchmarks.training.trainer import fit  # TensorBoard is slow to import
 
-        corpus, shared = open_corpus(self.data, self.recipe.data), self.folder.parent
+        training = self.recipe, open_corpus(self.data, self.recipe.data), self.seed, self.folder
         with torch_threads(slot.cores):
-            fit(self.recipe, corpus, self.seed, self.folder, shared=shared, device=slot.device)
+            return fit(*training, shared=self.folder.parent, device=slot.device, until=until)
 
     @property
     def first_stage(self) -> Path:
@@ -44,6 +50,28 @@ class TrainingTask:
         from benchmarks.training.stages import plan_stages
 
         return plan_stages(self.recipe, self.seed, None, self.folder, self.folder.parent)[0].folder
+
+
+@dataclass(frozen=True)
+class PilotTask(TrainingTask):
+    """The first steps of a training. It fails if they show no separation on the dev set."""
+
+    pilot: Pilot
+
+    @property
+    def step(self) -> int:
+        return math.ceil(self.pilot.share_of_steps * self.recipe.train.steps)
+
+    def __call__(self, slot: Slot) -> None:
+        from benchmarks.training.state import dev_curve
+
+        scores = [score for _, score in dev_curve(self._fit(slot, until=self.step))]
+        if (best := max(scores, default=-math.inf)) < self.pilot.least_db:
+            raise InputError(
+                f"{self.folder.name} does not separate: its best dev SI-SDRi by step {self.step:,} "
+                f"is {best:.2f} dB, under {self.pilot.least_db:g} dB, so no other training was "
+                f"started. {self.pilot.advice} --no-pilot goes on all the same"
+            )
 
 
 @dataclass(frozen=True)

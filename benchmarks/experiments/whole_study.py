@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.cost.rates import CheckRecord, check_path, load_check
 from benchmarks.evaluation.pool import ScoringPool
 from benchmarks.experiments import forecast
 from benchmarks.experiments.local import InThisProcess, Pool, local_slots
@@ -17,9 +18,11 @@ from benchmarks.experiments.slurm_resources import Resources, read_resources
 from benchmarks.experiments.tasks import EvaluationTask
 from benchmarks.metrics.registry import choose_metrics
 from benchmarks.reporting import report_on
+from benchmarks.runtime.devices import Placement
 from benchmarks.runtime.ranks import is_launched
 from benchmarks.storage.files import REPORTS, RESULTS, RUNS, PathLike
 from benchmarks.storage.runs import study_name
+from benchmarks.studies.controls import pilot_at
 from benchmarks.studies.rows import SEEDS_OF_A_RETRAINING, study_rows
 from methods.errors import InputError
 from methods.settings import Overrides
@@ -36,6 +39,7 @@ def reproduce(
     controls: bool = False,
     sweep: bool = False,
     seeds: int | None = None,
+    pilot: bool = True,
     force: bool = False,
     limit: int | None = None,
     metrics: Sequence[str] | None = None,
@@ -47,6 +51,7 @@ def reproduce(
     jobs: int | None = None,
     slurm: PathLike | None = None,
     dry_run: bool = False,
+    rates: PathLike | None = None,
     out: PathLike = ".",
 ) -> dict[int, str]:
     """Train what has no checkpoint, evaluate what has no scores, and write the report.
@@ -68,7 +73,9 @@ def reproduce(
     overrides = with_flags(settings, subset, mixtures, channel)
     rows = study_rows(tables, scale, overrides, controls, sweep=sweep, seeds=seeds)
     root, corpus = Path(out), None if data is None else Path(data).expanduser()
+    scale = rows[0].recipe.scale
     make_plan = partial(Plan, rows, retrain=retrain, limit=limit, metrics=metrics, force=force)
+    make_plan = partial(make_plan, pilot=pilot_at(scale) if pilot else None)
 
     if dry_run and corpus and not corpus.exists():
         logger.info("%s does not exist yet: assuming a full test set, and no earlier work", corpus)
@@ -85,10 +92,10 @@ def reproduce(
         logger.error("%s cannot start: %s", name, cause)
     if dry_run:
         if plan.jobs:
-            logger.info("%s", forecast.counted(plan.jobs, size))
+            logger.info("%s", forecast.counted(plan.jobs, size, _rates(rates, root, device)))
         return {}
 
-    scale, failures = rows[0].recipe.scale, dict(plan.failures)
+    failures = dict(plan.failures)
     if plan.jobs:
         logger.info("%s", forecast.listed(plan.jobs, size))
         if any(job.needs for job in plan.jobs):  # nor must a broken library
@@ -107,6 +114,16 @@ def reproduce(
         raise InputError(f"{lost} of {len(rows)} rows failed; the first cause was {name}: {cause}")
     logger.info("the report is in %s", own.folder)
     return {table: own.tables[table] for table in tables}
+
+
+def _rates(named: PathLike | None, root: Path, device: str | None) -> CheckRecord | None:
+    """The record of `check` that was named, or else that of this machine's device, if any."""
+    if named:
+        return load_check(Path(named))
+    with suppress(InputError):  # a dry run may name a device that only a cluster's nodes have
+        if (own := check_path(root / RESULTS, Placement.choose(device, "fp32").name)).exists():
+            named = own
+    return load_check(Path(named)) if named else None
 
 
 def _runner(

@@ -2,6 +2,7 @@
 
 import tomllib
 from dataclasses import dataclass, field
+from typing import Any
 
 from benchmarks.storage.files import ASSETS
 from methods.settings import Overrides
@@ -36,7 +37,28 @@ class Control:
         return in_scale and self.method == method and self.variant in (None, variant)
 
 
+@dataclass(frozen=True)
+class Pilot:
+    """The row that is trained first, and the dev SI-SDRi that it must reach early on."""
+
+    method: str
+    variant: str
+    scales: list[str]
+    share_of_steps: float
+    least_db: float
+    advice: str
+
+
 def read_controls(*sections: str) -> list[Control]:
     """Those of `controls`, which need trainings of their own, or of `sweeps`, which need none."""
-    contents = tomllib.loads((ASSETS / "controls.toml").read_text(encoding="utf-8"))
-    return [Control(**fields) for section in sections for fields in contents[section]]
+    return [Control(**fields) for section in sections for fields in _contents()[section]]
+
+
+def pilot_at(scale: str) -> Pilot | None:
+    """The pilot, if the scale has one."""
+    pilot = Pilot(**_contents()["pilot"])
+    return pilot if scale in pilot.scales else None
+
+
+def _contents() -> dict[str, Any]:
+    return tomllib.loads((ASSETS / "controls.toml").read_text(encoding="utf-8"))

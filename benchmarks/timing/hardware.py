@@ -25,8 +25,10 @@ _ALLOCATOR_VARIABLES = ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_")
 class Matmul:
     """A product of square matrices, large enough to reach the device's peak."""
 
+    SIDES = {"cpu": 2048, "mps": 4096}
+
     def __init__(self, placement: Placement) -> None:
-        size = 2048 if placement.device.type == "cpu" else 8192
+        size = self.SIDES.get(placement.device.type, 8192)
         dtype = torch.bfloat16 if placement.bf16 else torch.float32
         self.flops = 2 * size**3
         self._matrices = torch.randn(3, size, size, dtype=dtype, device=placement.device)

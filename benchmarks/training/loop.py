@@ -51,9 +51,12 @@ class Loop:
         self._skipped_in_a_row = 0
         self._clocks = time.monotonic(), time.process_time()
 
-    def run(self, stream: TrainingStream, dev_set: MixtureSet) -> TrainingState:
-        """Train the steps that remain, and return the final state."""
-        progress, last, name = self.state.progress, self.stage.steps.stop, self.stage.folder.name
+    def run(
+        self, stream: TrainingStream, dev_set: MixtureSet, until: int | None = None
+    ) -> TrainingState:
+        """Train to the stage's end, or to the step `until` if that is sooner."""
+        progress, name = self.state.progress, self.stage.folder.name
+        last = min(self.stage.steps.stop, until or self.stage.steps.stop)
         remaining = range(progress.step, last)
         if not remaining:
             return self.state

@@ -86,8 +86,5 @@ def make_optimizers(
     if matrices:
         optimizers.append(Muon(matrices, settings.weight_decay, bf16))
     if others:
-        decay, on_cuda = settings.weight_decay, others[0].is_cuda
-        optimizers.append(
-            torch.optim.AdamW(others, weight_decay=decay, fused=True, capturable=on_cuda)
-        )
+        optimizers.append(torch.optim.AdamW(others, weight_decay=settings.weight_decay, fused=True))
     return optimizers

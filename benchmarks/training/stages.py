@@ -138,7 +138,8 @@ def _placed(stage: Stage, shared: Path) -> Stage:
     for state in sorted(shared.glob(f"{kind}-*/{STATE_FILE}")):
         with suppress(InputError):  # a new setting changes the name, but not the training
             found = replace(stage, folder=state.parent)
-            if not found.mismatch() and (step := states.saved_step(state)) <= stage.steps.stop:
+            step = states.saved_progress(state).step
+            if step <= stage.steps.stop and not found.mismatch():
                 candidates[step] = found
     if candidates:
         return candidates[max(candidates)]

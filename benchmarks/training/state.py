@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.systems.checkpoints import STATE_FORMAT, Checkpoint
+from benchmarks.systems.checkpoints import STATE_FILE, STATE_FORMAT, Checkpoint
 from benchmarks.systems.recipe import Recipe, describe_differences
 from methods.base import Method
 from methods.errors import InputError
@@ -107,9 +107,17 @@ def mismatch(path: Path, identity: Mapping[str, Any], defaults: Mapping[str, Any
     return describe_differences({"contents": identity["contents"], **defaults, **stored}, identity)
 
 
-def saved_step(path: Path) -> int:
-    """How many steps the state at `path` has taken."""
+def saved_progress(path: Path) -> Progress:
+    """How far the state at `path` has come."""
     try:
-        return int(STATE_FORMAT.header(path)["progress"]["step"])
-    except (KeyError, TypeError, ValueError):
+        return Progress(**STATE_FORMAT.header(path)["progress"])
+    except (KeyError, TypeError):
         raise InputError(f"{path}: its header is damaged; move it") from None
+
+
+def dev_curve(path: Path) -> list[tuple[int, float]]:
+    """That of a training's state, or of its checkpoint."""
+    if path.name == STATE_FILE:
+        return saved_progress(path).dev_curve
+    training = Checkpoint.open(path).training
+    return training.dev_curve if training else []

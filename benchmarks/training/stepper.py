@@ -114,10 +114,11 @@ class Stepper:
     def _update(self, is_finite: Tensor) -> None:
         if is_finite.is_mps and not is_finite:  # AdamW's kernel cannot skip a step there
             return
+        is_recorded = is_finite.is_cuda and torch.cuda.is_current_stream_capturing()
         for optimizer in self.state.optimizers:
             optimizer.found_inf = (~is_finite).float()  # type: ignore[attr-defined]
             for group in optimizer.param_groups:
-                group["lr"] = self._rate
+                group.update(lr=self._rate, capturable=is_recorded)
             optimizer.step()
         self.state.update_average(self._average_share * is_finite)
 

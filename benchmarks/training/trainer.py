@@ -37,12 +37,14 @@ def fit(
     shared: Path | None = None,
     parent: Checkpoint | None = None,
     device: str | None = None,
+    until: int | None = None,
 ) -> Path:
     """Train, or go on training, in the folder `out`, and return the checkpoint's path.
 
     Args:
         shared: A folder in which trainings share equal early stages; by default, `out`.
         parent: The weights to start from, whose digest is the recipe's `train.parent`.
+        until: A step at which to validate and pause. The path is then that of the saved state.
     """
     if not get_method(recipe.method).trainable:
         raise InputError(f"{recipe.method} has nothing to train; evaluate it with `run`")
@@ -68,10 +70,11 @@ def fit(
             logger.info("%s: %d steps on %s", out, recipe.train.steps, hardware)
             if shared and recipe.train.schedule == "cosine" and not last.state_path.exists():
                 _mention_shorter(shared, wanted)
-        for stage in [] if last.state_path.exists() else earlier:
-            with _exclusive(stage.folder, ranks, wait=True):
-                Loop(stage, seed, ranks, placement).run(stream, dev_set)
-        state = Loop(last, seed, ranks, placement).run(stream, dev_set)
+        for stage in [*([] if last.state_path.exists() else earlier), last]:
+            with nullcontext() if stage is last else _exclusive(stage.folder, ranks, wait=True):
+                state = Loop(stage, seed, ranks, placement).run(stream, dev_set, until)
+            if until and until <= state.progress.step < last.steps.stop:
+                return stage.state_path
         record = TrainingRecord(
             corpus=corpus.name,
             corpus_digest=stream.digest,

@@ -4,7 +4,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from methods.baselines.asteroid_import import import_asteroid
-from methods.baselines.fast_tcn import TcnBlock
+from methods.baselines.fast_tcn import TcnBlock, masks_of
 from methods.layers.level import rms
 from methods.layers.spectral import Stft, squared_magnitude
 from methods.predictive import Predictive
@@ -47,7 +47,7 @@ class ConvTasNetNetwork(nn.Module):
         level = rms(mixture)
         spectrum = self.stft(mixture / level)
         magnitude = squared_magnitude(spectrum) ** (self.compression / 2)
-        masks = self.masker(magnitude.mT).mT.to(mixture.dtype)
+        masks = masks_of(self.masker, magnitude.mT).mT.to(mixture.dtype)
         return self.stft.inverse(masks * spectrum[:, None], mixture.shape[-1]) * level[:, None]
 
 

@@ -1,4 +1,4 @@
-"""A faster forward pass for the blocks of asteroid's Conv-TasNet."""
+"""A faster forward pass for asteroid's Conv-TasNet."""
 
 from typing import Any
 
@@ -30,6 +30,19 @@ class TcnBlock(nn.Module):
         hidden = _global_norm(_prelu(widened(hidden), first_slope), first_norm)
         hidden = _global_norm(_prelu(_depthwise(hidden, depthwise), second_slope), second_norm)
         return _pointwise(hidden, self.res_conv).mT, _pointwise(hidden, self.skip_conv).mT
+
+
+def masks_of(masker: Any, features: Tensor) -> Tensor:
+    """What asteroid's `TDConvNet` makes of `(B, F, T)`: masks `(B, K, F, T)`.
+
+    Its own forward pass sends a constant to the device, and a GPU stops to receive it.
+    """
+    hidden, skips = masker.bottleneck(features), 0
+    for block in masker.TCN:
+        residual, skip = block(hidden)
+        hidden, skips = hidden + residual, skips + widened(skip)
+    masks: Tensor = masker.output_act(masker.mask_net(skips))
+    return masks.unflatten(1, (masker.n_src, -1))
 
 
 def _pointwise(features: Tensor, conv: nn.Conv1d) -> Tensor:

@@ -111,3 +111,37 @@ def test_groups_use_as_many_utterances_as_possible_once_each(counts, size, wante
         left.subtract(speaker for speaker, _ in left.most_common(size))
         possible += 1
     assert len(groups) == min(wanted, possible)
+
+
+def test_a_change_of_speed_moves_the_pitch_and_keeps_the_length_and_the_test_set(librispeech):
+    plain = SHORT.model_copy(update={"train_seconds": 0.777})
+    corpus = open_corpus(librispeech, plain.model_copy(update={"speed_change": 0.08}))
+    stream = corpus.training_stream(0)
+    sources = np.concatenate([stream[index].sources for index in range(60)])
+    assert sources.shape == (120, 6216)
+    hertz = np.abs(np.fft.rfft(sources, 80_000)).argmax(axis=1) / 10
+    speeds = hertz / np.round(hertz, -2)  # speaker n is a tone of 100 n Hz
+    assert 0.91 < speeds.min() < 0.94
+    assert 1.06 < speeds.max() < 1.09
+    assert all(-29.1 < active_level_db(source, 8000) < -18.9 for source in sources)
+    assert corpus.test_set().record == open_corpus(librispeech, plain).test_set().record
+
+
+@pytest.mark.parametrize(("balance", "share"), [(0.0, 16 / 20), (0.5, 4 / 8), (1.0, 1 / 5)])
+def test_balance_draws_the_speakers_of_a_lopsided_corpus_more_evenly(
+    balance, share, write_speakers, speakers_of
+):
+    write_speakers(Path("corpus/train"), [1], utterances=16)
+    write_speakers(Path("corpus/train"), [2, 3, 4, 5], utterances=1)
+    corpus = open_corpus("corpus", SHORT.model_copy(update={"speaker_balance": balance}))
+    stream = corpus.training_stream(0)
+    firsts = Counter(speakers_of(stream[index])[0] for index in range(400))
+    assert firsts.keys() == {1, 2, 3, 4, 5}
+    assert firsts[1] / 400 == pytest.approx(share, abs=0.06)
+
+
+def test_a_setting_of_the_mixer_is_refused_where_nothing_is_mixed_from_files():
+    with pytest.raises(InputError, match="speed_change needs recordings of single speakers"):
+        open_corpus(None, DataSettings(default_corpus="voices", speed_change=0.1)).training_stream(
+            0
+        )

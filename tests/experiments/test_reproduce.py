@@ -1,11 +1,16 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import torch
+from safetensors.torch import load_file
 
 from benchmarks import api
+from benchmarks.experiments import whole_study
 from benchmarks.experiments.plan import Plan
 from benchmarks.experiments.slurm_resources import read_resources
 from benchmarks.studies import rows
+from benchmarks.studies.controls import pilot_at
 from benchmarks.studies.paper import table_rows
 
 QUICK = {"scale": "smoke", "metrics": ["si_sdr", "si_sdri"], "jobs": 1}
@@ -164,3 +169,32 @@ def test_retraining_mini_takes_three_seeds_and_no_aids(command):
         assert not row.recipe.train.warm_start_steps
         assert getattr(row.recipe.model, "output", "spectrum") == "spectrum"
         assert row.recipe.method in ("diffsep", "edsep") or row.recipe.model.departures() == []
+
+
+@pytest.fixture
+def piloted(monkeypatch):
+    """Rows 2 and 3 at the smoke scale, with a pilot that must reach so many dB."""
+    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[1:3])
+
+    def piloted(least_db):
+        pilot = replace(pilot_at("gpu"), share_of_steps=0.75, least_db=least_db)
+        monkeypatch.setattr(whole_study, "pilot_at", lambda scale: pilot)
+
+    return piloted
+
+
+def test_a_pilot_that_does_not_separate_stops_the_study_unless_overridden(piloted, saved_step):
+    piloted(least_db=30)
+    for _ in range(2):
+        with pytest.raises(api.InputError, match=r"floss-3 does not separate.*step 3.*--no-pilot"):
+            api.reproduce([1], **QUICK)
+        assert [saved_step(path) for path in stamps("runs/*/floss*/state.*")] == [3]
+    api.reproduce([1], **QUICK, pilot=False)
+    assert len(stamps("results/*/*/run.json")) == 2
+
+
+def test_a_pilot_that_separates_costs_no_step_and_changes_no_weight(piloted):
+    piloted(least_db=-100)
+    api.reproduce([1], **QUICK)
+    unbroken = load_file(api.train("floss", scale="smoke", out="unbroken"))
+    torch.testing.assert_close(load_file("runs/demo-smoke/floss-3/model.safetensors"), unbroken)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import methods
 from benchmarks.systems.recipe import resolve
 from methods import negative_si_sdr_pit
 from methods.baselines.asteroid_import import import_asteroid
-from methods.baselines.fast_tcn import TcnBlock
+from methods.baselines.fast_tcn import TcnBlock, masks_of
 
 
 def parameters(name, scale):
@@ -29,16 +30,16 @@ def test_cpu_scale_sizes_are_alike(name):
     assert 450_000 < parameters(name, "cpu") < 1_000_000
 
 
-@pytest.mark.parametrize("dilation", [1, 4, 32])
-def test_our_tcn_block_is_asteroids(dilation):
+def test_our_tcn_is_asteroids():
     torch.manual_seed(0)
-    convolutional = import_asteroid("masknn.convolutional")
-    theirs = convolutional.Conv1DBlock(6, 10, 5, 3, padding=dilation, dilation=dilation).double()
+    sizes = {"n_blocks": 6, "n_repeats": 1, "bn_chan": 6, "hid_chan": 10, "skip_chan": 5}
+    theirs = import_asteroid("masknn").TDConvNet(7, 3, mask_act="sigmoid", **sizes).double()
     for weight in theirs.parameters():
-        weight.data.normal_()
-    ours, features = TcnBlock(theirs), torch.randn(2, 6, 20, dtype=torch.float64)
+        weight.data.normal_(std=0.5)
+    ours, features = deepcopy(theirs), torch.randn(2, 7, 20, dtype=torch.float64)
+    ours.TCN = torch.nn.ModuleList(map(TcnBlock, ours.TCN))
     assert ours.state_dict().keys() == theirs.state_dict().keys()
-    torch.testing.assert_close(ours(features), theirs(features))
+    torch.testing.assert_close(masks_of(ours, features), theirs(features))
 
 
 @pytest.mark.parametrize("name", ["oracle-irm", "oracle-ibm"])

@@ -8,6 +8,7 @@ import torch
 from benchmarks.systems import blocks
 from benchmarks.systems.train_settings import TrainSettings
 from methods import Randomness, get_method, method_names
+from methods.layers.norms import global_norm, global_norm_by_sums
 
 TRAINABLE = [name for name in method_names() if get_method(name).trainable]
 
@@ -77,13 +78,14 @@ def test_blocks_can_be_compiled_and_recomputed_at_once(build, voices):
     [
         ("auto", "cpu", 5000, True),
         ("auto", "cpu", 50, False),
-        ("auto", "cuda", 5000, False),
+        ("auto", "cuda", 5000, True),
+        ("auto", "mps", 5000, False),
         ("on", "cuda", 50, True),
         ("off", "cpu", 5000, False),
     ],
 )
 def test_when_training_compiles(choice, device, steps, expected, monkeypatch):
-    monkeypatch.setattr(torch, "compile", lambda function: function)
+    monkeypatch.setattr(blocks, "why_not_compile", lambda device: "")
     settings = TrainSettings(compile=choice, steps=steps)
     assert blocks.should_compile(settings, torch.device(device)) is expected
 
@@ -93,3 +95,14 @@ def test_a_machine_with_no_compiler_trains_without_and_is_told(caplog):
     with torch._inductor.config.patch(nothing), caplog.at_level(logging.WARNING):
         assert not blocks.should_compile(TrainSettings(), torch.device("cpu"))
     assert "C++ compiler" in caplog.text
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 3e-2)])
+def test_a_gpus_global_norm_is_the_cpus(dtype, tolerance):
+    features, weights = torch.randn(2, 2, 3, 5, 8, generator=torch.Generator().manual_seed(0))
+    features = (3 + 2 * features).to(dtype).requires_grad_()
+    results = []
+    for norm in (global_norm, global_norm_by_sums):
+        output = norm(features, 1e-5)
+        results.append((output, *torch.autograd.grad((output * weights).sum(), features)))
+    torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance)

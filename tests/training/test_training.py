@@ -17,10 +17,10 @@ from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import Checkpoint
 from benchmarks.systems.recipe import resolve
 from benchmarks.training import loop
-from benchmarks.training.optimizers import Muon, rate_factor
+from benchmarks.training.optimizers import Muon
+from benchmarks.training.stages import plan_stages, rate_factor
 from benchmarks.training.state import TrainingState
 from benchmarks.training.stepper import Stepper
-from benchmarks.training.trainer import plan_stages
 from methods import InputError
 
 EXACT = {"train.optimizer": "adamw", "train.precision": "fp32", "train.batch_size": 4}
@@ -190,10 +190,9 @@ def poison(monkeypatch, steps):
     """Make the loss NaN at the given steps (from 1)."""
     real = Stepper._accumulate_gradients
 
-    def accumulate(stepper, batch):
-        numbers, mixtures, sources = batch
+    def accumulate(stepper, mixtures, *rest):
         spoiled = stepper.state.progress.step + 1 in steps
-        return real(stepper, (numbers, mixtures * (math.nan if spoiled else 1), sources))
+        return real(stepper, mixtures * (math.nan if spoiled else 1), *rest)
 
     monkeypatch.setattr(Stepper, "_accumulate_gradients", accumulate)
 

@@ -1,0 +1,123 @@
+"""Trainings that go on from others: by more steps, or from their weights."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from benchmarks import api
+from benchmarks.systems import paths
+from benchmarks.systems.checkpoints import Checkpoint
+from benchmarks.systems.recipe import resolve
+from benchmarks.training.stages import plan_stages
+from benchmarks.training.stepper import Stepper
+from methods import InputError
+
+CONSTANT = {"train.schedule": "constant", "train.warmup_steps": 2, "train.decay_fraction": 0.25}
+
+
+def same_weights(one, other):
+    one, other = load_file(one), load_file(other)
+    return all(torch.equal(one[name], other[name]) for name in other)
+
+
+@pytest.fixture
+def steps_taken(monkeypatch):
+    taken, step = [], Stepper.step
+
+    def noting(self, *arguments):
+        taken.append(self.state.progress.step)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(Stepper, "step", noting)
+    return taken
+
+
+def test_the_constant_rate_rises_stays_and_falls_in_a_line():
+    recipe = resolve("conv-tasnet", overrides=CONSTANT | {"train.decay_fraction": 0.5})
+    recipe = recipe.overridden({"train.steps": 8, "train.learning_rate": 4.0})
+    stages = plan_stages(recipe, 0, None, Path("out"), Path())
+    assert [s.rate(step) for s in stages for step in s.steps] == [2, 4, 4, 4, 4, 3, 2, 1]
+
+
+@pytest.mark.parametrize("out", [None, "own"])
+def test_more_steps_go_on_from_the_constant_rate_and_give_the_same_weights(out, steps_taken):
+    def train(steps, out):
+        return api.train("mb-locoformer", scale="smoke", steps=steps, settings=CONSTANT, out=out)
+
+    short = train(8, out).read_bytes()
+    steps_taken.clear()
+    extended = train(12, out)
+    assert steps_taken == list(range(6, 12))
+    assert same_weights(extended, train(12, "unbroken"))
+    assert Checkpoint.open(extended).training.steps == 12
+    assert short in [path.read_bytes() for path in Path().rglob("model*.safetensors")]
+
+
+def test_fewer_steps_do_not_take_the_weights_of_a_longer_training():
+    def train(steps, out=None):
+        return api.train("mb-locoformer", scale="smoke", steps=steps, settings=CONSTANT, out=out)
+
+    train(12)
+    assert same_weights(train(8), train(8, "unbroken"))
+
+
+def test_more_steps_of_a_cosine_say_that_they_start_anew(caplog):
+    api.train("mb-locoformer", scale="smoke")
+    assert "starts from nothing" not in caplog.text
+    api.train("mb-locoformer", scale="smoke", steps=6)
+    assert "starts from nothing" in caplog.text
+    with pytest.raises(InputError, match=r"4, not 6. A cosine.*--init-from"):
+        api.train("mb-locoformer", scale="smoke", steps=6, out="runs/demo-smoke/mb-locoformer")
+
+
+def test_a_child_starts_from_the_weights_and_counts_its_lineage(smoke_checkpoint, steps_taken):
+    still = {"train.learning_rate": 1e-30, "data.default_corpus": "voices"}
+    child = api.train("floss", init_from=smoke_checkpoint, steps=3, settings=still)
+    assert steps_taken == [4, 5, 6]  # and so with examples that the parent has not seen
+    torch.testing.assert_close(load_file(child), load_file(smoke_checkpoint))
+
+    grandchild = Checkpoint.open(api.train("floss", init_from=child.parent, steps=2))
+    record, first = grandchild.training, Checkpoint.open(smoke_checkpoint)
+    assert (record.steps, record.warm_start_steps, record.examples) == (9, 2, 18)
+    assert [(each.corpus, each.steps) for each in record.lineage] == [
+        ("demo", 4),
+        ("generated-voices", 7),
+    ]
+    assert [step for step, _ in record.dev_curve] == [2, 4, 7, 9]
+    assert record.flops > first.training.flops
+    assert grandchild.speakers == first.speakers != frozenset()
+
+    api.run("floss", checkpoint=grandchild.path, nfe=1, metrics=["si_sdri"])
+    (study,) = api.report()
+    page = (study.folder / "README.md").read_text(encoding="utf-8")
+    assert "demo, then generated-voices" in page
+    assert "weights of another training" in page
+
+
+def test_shipped_weights_can_be_fine_tuned_and_do_not_pass_for_the_row(command):
+    quick = "--set train.batch_size=1 --set data.dev_mixtures=1 --steps 1"
+    status, printed, _ = command(
+        f"train --method conv-tasnet --scale mini {quick} --init-from shipped"
+    )
+    assert status == 0
+    child = Checkpoint.open(Path(printed.strip()))
+    shipped = Checkpoint.open(paths.shipped_path(resolve("conv-tasnet", scale="mini")))
+    assert child.training.steps == shipped.training.steps + 1
+    assert "train.parent" in child.recipe.changed_settings()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "diffsep"}, "its method is 'floss', not 'diffsep'"),
+        ({"settings": {"model.width": 32}}, "the weights do not fit"),
+        ({"init_from": "shipped", "scale": "paper"}, "no checkpoint of floss-3 is shipped"),
+        ({"init_from": None, "settings": {"train.parent": "abc"}}, "--init-from"),
+    ],
+)
+def test_weights_that_cannot_start_a_training_are_refused(arguments, message, smoke_checkpoint):
+    with pytest.raises(InputError, match=message):
+        api.train(**{"method": "floss", "init_from": smoke_checkpoint, **arguments})
+    assert not Path("runs").exists()
