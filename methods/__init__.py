@@ -8,12 +8,14 @@ from methods.registry import get_method, method_names, register
 
 if TYPE_CHECKING:
     from methods.base import Method, Oracle
+    from methods.floss.method import Floss
     from methods.permutations import negative_si_sdr_pit
     from methods.predictive import Predictive
     from methods.randomness import Randomness
     from methods.settings import MethodSettings, Variant
 
 __all__ = [
+    "Floss",
     "InputError",
     "Method",
     "MethodSettings",
@@ -29,6 +31,7 @@ __all__ = [
 
 # These import torch or pydantic, which `--help` should not wait for.
 _LAZY = {
+    "Floss": "methods.floss.method",
     "Method": "methods.base",
     "MethodSettings": "methods.settings",
     "Oracle": "methods.base",

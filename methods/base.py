@@ -71,6 +71,11 @@ class Method(nn.Module, Generic[SettingsT]):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no separation rule")
 
+    @classmethod
+    def usual_nfe(cls, settings: SettingsT) -> int:
+        """`default_nfe`, or the count that takes its place if these settings rule it out."""
+        return cls.default_nfe
+
     def blocks(self) -> list[nn.Module]:
         """The modules that a trainer may compile, or run again in the backward pass, one by one.
 

@@ -15,6 +15,7 @@ ENTRY_POINT_GROUP = "floss_bench.methods"
 
 _BUILT_IN = {
     "floss": "methods.floss.method:Floss",
+    "floss-fast": "methods.floss_fast.method:FlossFast",
     "conv-tasnet": "methods.baselines.conv_tasnet:ConvTasNet",
     "mb-locoformer": "methods.baselines.mb_locoformer:MBLocoformer",
     "diffsep": "methods.diffusion.diffsep:DiffSep",

@@ -13,7 +13,9 @@ Overrides = Mapping[str, Any]
 class Settings(BaseModel):
     """Immutable, validated settings. An unknown name is an error."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
 
 
 class MethodSettings(Settings):

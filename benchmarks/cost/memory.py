@@ -54,7 +54,7 @@ def separation_bytes(recipe: Recipe, seconds: float) -> float:
         method.network.register_forward_hook(stop)
         with _FusedAttention(), _Peak() as peak, suppress(_Enough):
             mixture, _, random = meta_batch(recipe, 1, seconds)
-            method.eval().separate(mixture, method.default_nfe, random)
+            method.eval().separate(mixture, recipe.usual_nfe, random)
         return _weight_bytes(method) + peak.bytes
 
     return on_meta(recipe, measure)

@@ -17,6 +17,7 @@ from benchmarks.storage.runs import Run, load_run
 from methods.errors import InputError
 
 _SETTINGS_SINCE_VERSION_1 = {
+    *("model.noise_source", "model.solver", "model.step_sizes", "model.samples"),
     *("model.project", "data.speed_change", "data.speaker_balance"),
     *("train.schedule", "train.warmup_steps", "train.decay_fraction", "train.parent"),
 }

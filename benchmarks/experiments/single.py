@@ -102,7 +102,7 @@ def run(
         logger.info("checkpoint: %s", weights.path)
 
     test_set = set_to_score(corpus, split, limit)
-    system = System(recipe, weights, method_type.default_nfe if nfe is None else nfe, seed)
+    system = System(recipe, weights, recipe.usual_nfe if nfe is None else nfe, seed)
     under_test = SystemOnSet(
         system, test_set, Placement.for_scoring(device, recipe.train.precision)
     )

@@ -134,5 +134,5 @@ def _choose_system(
     recipe = weights.recipe if weights else resolve(method or DEFAULT_METHOD)
     if nfe is None:
         is_default = weights is not None and weights.path.resolve() == default.resolve()
-        nfe = DEFAULT_NFE if is_default else get_method(recipe.method).default_nfe
+        nfe = DEFAULT_NFE if is_default else recipe.usual_nfe
     return System(recipe, weights, nfe, seed)

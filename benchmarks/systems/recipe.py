@@ -59,6 +59,11 @@ class Recipe:
         build = partial(method, self.model, self.data.sample_rate, self.data.num_sources)
         return build_within_limits(build, stored_weights) if method.trainable else build()
 
+    @property
+    def usual_nfe(self) -> int:
+        """The network evaluations to ask for when the user names none."""
+        return get_method(self.method).usual_nfe(self.model)
+
     def for_warm_start(self) -> "Recipe":
         """The recipe of the first training stage."""
         return replace(self, model=self.model.for_warm_start())

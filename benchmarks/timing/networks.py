@@ -76,7 +76,7 @@ def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
     example = Example("noise", sources.sum(0), sources)
 
     measured = []
-    for nfe in sorted({row.nfe for row in rows} or {method.default_nfe}):
+    for nfe in sorted({row.nfe for row in rows} or {recipe.usual_nfe}):
         separate = partial(LoadedMethod(method, placement, nfe, seed=0), example)
         separate()
         (seconds,) = interleaved([separate], _SEPARATION_BUDGET_SECONDS)

@@ -125,7 +125,7 @@ class Loop:
     def _validate(self, dev_set: MixtureSet) -> float:
         """The mean SI-SDRi in dB of the averaged weights. The loss can fall with no separation."""
         method, progress = self.state.average, self.state.progress
-        nfe = self.settings.validation_nfe or method.default_nfe
+        nfe = self.settings.validation_nfe or self.stage.recipe.usual_nfe
         separate = SetSeparator(LoadedMethod(method, self.placement, nfe, self.seed), dev_set)
         total = 0.0
         for i in range(len(dev_set))[self.ranks.index :: self.ranks.count]:

@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from methods.floss.flow import Velocity
-from methods.floss.objective import nearest_order, sample_loss
-from methods.permutations import negative_si_sdr_pit
+from methods.floss.objective import SampleLoss, nearest_order
 
 
 def nyquist_ranks(streams: Tensor) -> Tensor:
@@ -22,9 +21,7 @@ def noise_cancelling_gain(t: Tensor) -> Tensor:
     return ((2 * t - 1) / ((1 - t) ** 2 + t**2))[:, None, None]
 
 
-def warm_start_loss(v: Velocity, x0: Tensor, x1: Tensor, kind: str) -> Tensor:
-    """The PET loss with every t at 0, where one call of v gives the order too. Or else SI-SDR."""
+def one_step_loss(v: Velocity, x0: Tensor, x1: Tensor, loss: SampleLoss, voices: int) -> Tensor:
+    """The PET loss with every t at 0, where one call of v gives the order too."""
     velocity = v(x0.new_zeros(len(x0)), x0)
-    if kind == "si_sdr":
-        return negative_si_sdr_pit(x0 + velocity, x1)
-    return sample_loss(kind, velocity, nearest_order(x0 + velocity.detach(), x1) - x0)
+    return loss(velocity, nearest_order(x0 + velocity.detach(), x1, voices) - x0)

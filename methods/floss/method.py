@@ -1,24 +1,18 @@
-"""FLOSS as a registered method: its scales, the rows of Table 1, its loss and its sampler."""
-
-from collections import deque
-from collections.abc import Iterator
+"""FLOSS as a registered method: its network, its scales and the rows of Table 1."""
 
 from torch import Tensor, nn
 
-from methods.base import Method
-from methods.floss import aids, flow, objective, solvers
+from methods.floss.base import FlowMethod
+from methods.floss.flow import Velocity
 from methods.floss.network import FlossNetwork
-from methods.floss.noise import active_power, energy_envelope
 from methods.floss.settings import FlossSettings
 from methods.layers.band_transformer import BAND_TRANSFORMER_SCALES
-from methods.layers.projection import consistent_with
-from methods.randomness import Randomness
 from methods.settings import Variant
 
 _AIDS = {"model.rank_tag": True, "model.cancel_noise": True, "model.mixture_injection": True}
 
 
-class Floss(Method[FlossSettings]):
+class Floss(FlowMethod[FlossSettings]):
     """Source Separation by Flow Matching (Scheibler, Hershey, Doucet and Li, 2025)."""
 
     label = "FLOSS"
@@ -75,41 +69,8 @@ class Floss(Method[FlossSettings]):
         super().__init__(settings, sample_rate, num_sources)
         self.network = FlossNetwork(settings, sample_rate, num_sources)
 
-    def loss(self, mixture: Tensor, sources: Tensor, random: Randomness) -> Tensor:
-        settings, mean_source = self.settings, mixture / self.num_sources
-        v = self.velocity(mean_source)
-        x0 = self.draw_start(mean_source, random)
-        x1 = consistent_with(mean_source, sources)  # S, with a share of any noise in the mixture
-        t = objective.draw_times(settings.time_law, settings.zero_time_probability, random)
-
-        if settings.is_one_step:
-            return aids.warm_start_loss(v, x0, x1, settings.loss)
-        if settings.permutation == "ot":
-            x0 = flow.start(mean_source, x0[objective.transport_partners(x0, x1, settings.ot_beta)])
-        return objective.pet_loss(v, x0, x1, t, settings.loss, settings.permutation)
-
-    def separate(self, mixture: Tensor, nfe: int, random: Randomness) -> Tensor:
-        return deque(self.trajectory(mixture, nfe, random), maxlen=1)[0]
-
-    def trajectory(self, mixture: Tensor, nfe: int, random: Randomness) -> Iterator[Tensor]:
-        """The estimates `(B, K, L)` after each of `nfe` Euler steps."""
-        mean_source = mixture / self.num_sources
-        x0 = self.draw_start(mean_source, random)
-        sizes = solvers.step_sizes(self.settings.schedule, nfe)
-        return solvers.euler(self.velocity(mean_source), x0, sizes)
-
-    def velocity(self, mean_source: Tensor) -> flow.Velocity:
-        """v(·, ·, s̄), for s̄ = y / K `(B, L)`."""
+    def velocity(self, mean_source: Tensor) -> Velocity:
         return lambda t, x: self.network(t, x, mean_source)
-
-    def draw_start(self, mean_source: Tensor, random: Randomness) -> Tensor:
-        """x₀ `(B, K, L)`, with Z = Z̃·T(s̄) for T_env or T_pwr of Sec. III-D."""
-        window = round(self.settings.envelope_seconds * self.sample_rate)
-        variance = energy_envelope(mean_source, window)
-        if self.settings.noise == "active_power":
-            variance = active_power(variance, self.settings.active_threshold_db)
-        z = random.normal(self.num_sources, mean_source.shape[-1]) * variance.sqrt()[:, None]
-        return flow.start(mean_source, z)
 
     def blocks(self) -> list[nn.Module]:
         net = self.network

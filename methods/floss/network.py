@@ -48,7 +48,7 @@ class FlossNetwork(nn.Module):
 
     def __init__(self, settings: FlossSettings, sample_rate: int, num_sources: int) -> None:
         super().__init__()
-        self.settings = settings
+        self.settings, self.voices = settings, num_sources
         width, groups = settings.width, settings.norm_groups
         bands = mel_bands(sample_rate, settings.frame, settings.bands, settings.band_overlap)
 
@@ -97,7 +97,10 @@ class FlossNetwork(nn.Module):
         sources, mixture = features[:, :-1], features[:, -1:]
         if self.injection is not None:  # an aid
             sources = sources + self.injection(mixture)
+        voices, noise = sources[:, : self.voices], sources[:, self.voices :]
         if self.rank_tags is not None:  # an aid
-            tags = self.rank_tags(nyquist_ranks(deviation))
-            sources = sources + tags[:, :, None, None].to(features.dtype)
-        return torch.cat([sources, mixture + self.mixture_marker.to(features.dtype)], 1)
+            tags = self.rank_tags(nyquist_ranks(deviation[:, : self.voices]))
+            voices = voices + tags[:, :, None, None].to(features.dtype)
+        # A stream of noise has the marker's opposite, so that any checkpoint can learn one.
+        marker = self.mixture_marker.to(features.dtype)
+        return torch.cat([voices, noise - marker, mixture + marker], 1)

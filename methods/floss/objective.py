@@ -1,5 +1,7 @@
 """Permutation equivariant training, PET (Sec. III-B), with the choices that Table 1 varies."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,13 +11,18 @@ from methods.randomness import Randomness
 
 LOG_SNR_RANGE_DB = (-80.0, 100.0)
 
+SampleLoss = Callable[[Tensor, Tensor], Tensor]
+"""From velocities and their targets `(B, K, L)` to losses `(B,)`."""
+
 _EPS = 1e-12
 
 
-def pet_loss(v: Velocity, x0: Tensor, x1: Tensor, t: Tensor, kind: str, permutation: str) -> Tensor:
+def pet_loss(
+    v: Velocity, x0: Tensor, x1: Tensor, t: Tensor, loss: SampleLoss, permutation: str, voices: int
+) -> Tensor:
     """Eq. (17), for one draw `(B,)` of t from λ_t. With the Euclidean permutation, eq. (15)."""
-    x1 = pit_order(v, x0, x1) if permutation == "pit" else nearest_order(x0, x1)
-    return sample_loss(kind, v(t, interpolate(x0, x1, t)), x1 - x0)
+    x1 = nearest_order(first_estimate(v, x0) if permutation == "pit" else x0, x1, voices)
+    return loss(v(t, interpolate(x0, x1, t)), x1 - x0)
 
 
 def sample_loss(kind: str, velocity: Tensor, target: Tensor) -> Tensor:
@@ -32,14 +39,24 @@ def sample_loss(kind: str, velocity: Tensor, target: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def pit_order(v: Velocity, x0: Tensor, x1: Tensor) -> Tensor:
-    """π^PIT·x₁. At t = 0, eq. (16) is ‖(x₀ + v(0, x₀)) − πx₁‖², and v does not depend on π."""
-    return nearest_order(x0 + v(x0.new_zeros(len(x0)), x0), x1)
+def first_estimate(v: Velocity, x0: Tensor) -> Tensor:
+    """The anchor of π^PIT: at t = 0, eq. (16) is ‖(x₀ + v(0, x₀)) − πx₁‖², and v ignores π."""
+    return x0 + v(x0.new_zeros(len(x0)), x0)
 
 
-def nearest_order(anchor: Tensor, x1: Tensor) -> Tensor:
-    """πx₁ for the π that minimises ‖anchor − πx₁‖. With x₀ as the anchor, that is π^EUC."""
-    return reorder(x1, best_permutation(pairwise_squared_error(anchor, x1))[1])
+def nearest_order(anchor: Tensor, x1: Tensor, voices: int | None = None) -> Tensor:
+    """πx₁ for the π that minimises ‖anchor − πx₁‖. With x₀ as the anchor, that is π^EUC.
+
+    Only the first `voices` streams move; by default, all.
+    """
+    return reorder(x1, nearest_permutation(anchor, x1, voices))
+
+
+def nearest_permutation(anchor: Tensor, x1: Tensor, voices: int | None = None) -> Tensor:
+    """That π, `(B, K)`."""
+    order = best_permutation(pairwise_squared_error(anchor[:, :voices], x1[:, :voices]))[1]
+    staying = torch.arange(order.shape[1], x1.shape[1], device=order.device)
+    return torch.cat([order, staying.expand(len(order), -1)], 1)
 
 
 def draw_times(law: str, zero_probability: float, random: Randomness) -> Tensor:

@@ -23,6 +23,11 @@ def product(one: Tensor, other: Tensor) -> Tensor:
     return torch.stack([a * c - b * d, a * d + b * c], -2)
 
 
+def conjugate(planes: Tensor) -> Tensor:
+    real, imaginary = planes.unbind(-2)
+    return torch.stack([real, -imaginary], -2)
+
+
 def squared_magnitude(planes: Tensor) -> Tensor:
     """|X|² + ε, as `(..., 1, F)`."""
     real, imaginary = planes.chunk(2, -2)

@@ -61,7 +61,7 @@ def test_the_exact_velocity_recovers_the_sources(schedule, steps, build, voices)
     def exact(time, state):
         return (sources - state) / (1 - time[:, None, None])
 
-    *_, end = solvers.euler(exact, start, solvers.step_sizes(schedule, steps))
+    *_, end = solvers.integrate(solvers.euler, exact, start, solvers.step_sizes(schedule, steps))
     torch.testing.assert_close(end, sources)
 
 

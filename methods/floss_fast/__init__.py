@@ -1,0 +1,6 @@
+"""FLOSS's flow with a network that reads the mixture once. It is ours, and not the paper's.
+
+trunk    the heavy part: from the mixture alone to a candidate and features for each slot
+head     the light part, run at every step: from a state and those to the velocity
+method   the two losses and the scales
+"""

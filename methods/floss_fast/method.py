@@ -1,0 +1,93 @@
+"""floss-fast as a registered method."""
+
+import torch
+from torch import Tensor, nn
+
+from methods.floss.base import FlowMethod
+from methods.floss.flow import Velocity
+from methods.floss.objective import nearest_order
+from methods.floss_fast.head import Head
+from methods.floss_fast.settings import FlossFastSettings
+from methods.floss_fast.trunk import AcrossBands, Reading, Trunk
+from methods.layers.projection import p_perp
+from methods.randomness import Randomness
+from methods.settings import Overrides
+
+_EPS = 1e-8
+_TWO_STAGES: Overrides = {"train.warm_start_fraction": 0.7, "train.validation_nfe": 1}
+_LARGE: Overrides = {
+    **_TWO_STAGES,
+    "model.band_edges": (200, 400, 600, 800, 1000, 1300, 1700, 2200, 3000, 4000, 6000),
+    "model.hop": 256,
+    "model.width": 96,
+    "model.depth": 4,
+    "model.ffn_width": 192,
+    "model.head_width": 48,
+}
+
+
+class FlossFast(FlowMethod[FlossFastSettings]):
+    """The trunk runs once for a mixture, whatever the NFE. The head is what the NFE counts."""
+
+    label = "FLOSS-fast (ours)"
+    settings_type = FlossFastSettings
+    replayable = True
+    network: Head
+    default_nfe = 5
+    scales = {
+        "smoke": {
+            "model.frame": 512,
+            "model.hop": 256,
+            "model.width": 8,
+            "model.depth": 1,
+            "model.ffn_width": 8,
+            "model.head_width": 8,
+            "train.warm_start_fraction": 0.5,
+        },
+        "mini": {
+            **_TWO_STAGES,
+            "model.frame": 256,
+            "model.hop": 128,
+            "model.width": 32,
+            "model.depth": 2,
+            "model.ffn_width": 48,
+        },
+        "cpu": {
+            **_TWO_STAGES,
+            "train.steps": 48_000,
+            "train.learning_rate": 2e-3,
+            "train.weight_decay": 0.05,
+            "train.validate_every": 2000,
+        },
+        "gpu": _LARGE,
+        "paper": _LARGE,
+    }
+
+    def __init__(self, settings: FlossFastSettings, sample_rate: int, num_sources: int) -> None:
+        super().__init__(settings, sample_rate, num_sources)
+        self.trunk = Trunk(settings, sample_rate, self.streams)
+        self.network = Head(settings, sample_rate, num_sources)
+
+    def velocity(self, mean_source: Tensor) -> Velocity:
+        return self._velocity(self.trunk(mean_source))
+
+    def loss(self, mixture: Tensor, sources: Tensor, random: Randomness) -> Tensor:
+        mean_source, x1 = mixture / self.streams, self.end_of(mixture, sources)
+        reading = self.trunk(mean_source)
+        own = self._candidate_loss(reading.candidates, p_perp(x1) / reading.level)
+        if not (weight := self.settings.flow_weight):
+            return own
+        return own.lerp(self.flow_loss(self._velocity(reading), mean_source, x1, random), weight)
+
+    def blocks(self) -> list[nn.Module]:
+        across = [layer for layer in self.trunk.layers if isinstance(layer, AcrossBands)]
+        return [*across, self.network.split, *self.network.layers, self.network.masks]
+
+    def _velocity(self, reading: Reading) -> Velocity:
+        return lambda t, x: self.network(t, x, reading)
+
+    def _candidate_loss(self, candidates: Tensor, target: Tensor) -> Tensor:
+        """Their error in dB, relative to P⊥S in the best order."""
+        target = nearest_order(candidates.detach(), target, self.num_sources)
+        error, energy = (each.square().mean((1, 2)) for each in (candidates - target, target))
+        return 10 * torch.log10(error / (energy + _EPS) + 10 ** (self.settings.loss_floor_db / 10))

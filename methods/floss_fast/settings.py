@@ -1,0 +1,56 @@
+"""The `model.*` settings of floss-fast, beyond those of the flow."""
+
+from itertools import pairwise
+from typing import Self
+
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from methods.errors import InputError
+from methods.floss.settings import FlowSettings
+
+
+class FlossFastSettings(FlowSettings):
+    """The defaults are those of the `cpu` scale."""
+
+    frame: int = Field(1024, ge=4, le=16384)
+    """The STFT's frame, in samples."""
+    hop: PositiveInt = 384
+    """The STFT's hop, in samples."""
+    compression: float = Field(0.33, gt=0, le=1)
+    """The exponent of the magnitude at the network's input."""
+    band_edges: tuple[PositiveFloat, ...] = (400.0, 900.0, 2000.0)
+    """Where the spectrum is cut into bands, in Hz. Edges above its top are left out."""
+    width: PositiveInt = 64
+    """The trunk's features for each band."""
+    depth: int = Field(3, ge=1, le=256)
+    """The trunk's blocks."""
+    ffn_width: PositiveInt = 128
+    """The hidden features of a block's layer across the bands."""
+    head_width: PositiveInt = 24
+    """The head's features for each band and stream."""
+    candidate_error: float = Field(0.1, gt=0, le=1)
+    """The candidates' squared error, relative to the starting noise, that the head starts from."""
+    flow_weight: float = Field(0.5, ge=0, le=1)
+    """The share of the flow's loss. The rest is the candidates' own."""
+    loss_floor_db: float = Field(-30.0, lt=0)
+    """Below this the candidates' loss levels off, so that easy examples do not take over."""
+
+    def bands(self, sample_rate: int) -> list[range]:
+        """The STFT bins of each band."""
+        bins = self.frame // 2 + 1
+        edges = [round(hz * self.frame / sample_rate) for hz in self.band_edges]
+        cuts = [0, *(edge for edge in edges if edge < bins - 1), bins]
+        bands = [range(low, high) for low, high in pairwise(cuts)]
+        if not all(bands):
+            raise InputError("model.band_edges must rise, by at least one bin of the STFT each")
+        return bands
+
+    def for_warm_start(self) -> Self:
+        """Train the trunk alone."""
+        return self.model_copy(update={"flow_weight": 0.0})
+
+    def departures(self) -> list[str]:
+        ours = (
+            "our own network, not the paper's: a recurrent trunk that runs once, and a light head"
+        )
+        return [ours, *super().departures()]

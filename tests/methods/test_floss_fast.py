@@ -1,0 +1,54 @@
+import pytest
+import torch
+
+from benchmarks.cost.flops import separation_flops
+from benchmarks.systems.recipe import resolve
+from methods import InputError, Randomness
+from methods.layers.projection import p_perp
+
+
+@pytest.mark.parametrize("order", [[1, 2, 0], [0, 2, 1]])
+def test_permuting_the_streams_permutes_the_velocity(order, build, voices):
+    method = build("floss-fast", 3).double()
+    state, time = voices(2, 3).double(), torch.tensor([0.0, 0.6]).double()
+    v = method.velocity(state.mean(1))
+    velocity = v(time, state)
+    assert (velocity - velocity[:, order]).std() > 0.01
+    torch.testing.assert_close(v(time, state[:, order]), velocity[:, order])
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_trunk_runs_once_whatever_the_nfe_and_the_sum_holds(count, build, voices):
+    method, sources, calls = build("floss-fast", count, samples=2), voices(2, count), []
+    method.trunk.register_forward_hook(lambda *_: calls.append("trunk"))
+    method.network.register_forward_hook(lambda *_: calls.append("head"))
+    estimates = method.separate(sources.sum(1), 6, Randomness([0, 1]))
+    assert calls == ["trunk", *["head"] * 6]
+    torch.testing.assert_close(estimates.sum(1), sources.sum(1), rtol=0, atol=1e-5)
+
+    calls.clear()
+    method(sources.sum(1), sources, Randomness([0, 1]))
+    assert calls.count("trunk") == 1
+
+
+def test_before_the_head_has_learned_one_step_gives_the_candidates(voices):
+    method, mixture = resolve("floss-fast", scale="smoke").build(), voices().sum(1)
+    reading = method.trunk(mixture / 2)
+    estimates = p_perp(method.separate(mixture, 1, Randomness([0, 1])))
+    torch.testing.assert_close(estimates.abs(), (reading.candidates * reading.level).abs())
+
+
+def test_the_warm_start_leaves_the_head_alone(build, voices):
+    method, sources = build("floss-fast", flow_weight=0.0), voices()
+    method(sources.sum(1), sources, Randomness([0, 1])).sum().backward()
+    assert all(weight.grad is None for weight in method.network.parameters())
+
+
+def test_25_steps_cost_under_a_third_of_the_flops_of_floss():
+    fast, plain = (separation_flops(resolve(name), 25, 1.0) for name in ("floss-fast", "floss"))
+    assert 0 < fast < plain / 3
+
+
+def test_bands_that_hold_no_bin_are_refused(build):
+    with pytest.raises(InputError, match="band_edges must rise"):
+        build("floss-fast", band_edges=(900, 400))
