@@ -1,23 +1,31 @@
-"""The Python API. Each function is the command of the same name; see docs/usage.md."""
+"""The Python API. Most functions are the command of the same name; see docs/usage.md."""
 
 from benchmarks.evaluation import score
 from benchmarks.experiments.single import run, train
 from benchmarks.experiments.whole_study import reproduce
+from benchmarks.metrics.metric import Metric
+from benchmarks.metrics.pretrained import speaker_similarity, word_errors
+from benchmarks.metrics.registry import register_metric
 from benchmarks.recordings import separate
-from benchmarks.reporting import report
+from benchmarks.reporting import compare, report
 from benchmarks.reporting.listening import listen
 from benchmarks.storage.runs import Run, load_run
 from methods.errors import InputError
 
 __all__ = [
     "InputError",
+    "Metric",
     "Run",
+    "compare",
     "listen",
     "load_run",
+    "register_metric",
     "report",
     "reproduce",
     "run",
     "score",
     "separate",
+    "speaker_similarity",
     "train",
+    "word_errors",
 ]

@@ -9,6 +9,7 @@ import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ COMMANDS = (
     "run",
     "separate",
     "score",
+    "compare",
     "report",
     "listen",
     "check",
@@ -30,6 +32,8 @@ COMMANDS = (
     "download",
     "export",
     "import_scores",
+    "list",
+    "inspect",
 )
 READING_FLAGS = {
     "subset": ("LIST", "use only these utterances: `study` for those of our results, or a file"),
@@ -122,27 +126,27 @@ def add_metrics_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="score again; reuse no stored score")
 
 
+def flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags by name."""
+    return {name: value for name, value in vars(arguments).items() if name != "execute"}
+
+
 def as_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags as the Python API takes them: `--config` and `--set` become `settings`."""
     from benchmarks.systems.overrides import read_overrides
 
-    keywords = {name: value for name, value in vars(arguments).items() if name != "execute"}
+    keywords = flags(arguments)
     settings = read_overrides(keywords.pop("config"), keywords.pop("set"))
     return {**keywords, "settings": settings}
 
 
 def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     """Run the subcommand that `argv` names, or `command` with `argv` as its flags."""
-    if command is None:
-        parser = argparse.ArgumentParser(prog="floss-bench")
-        subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-        for name in COMMANDS:
-            summary = import_module(f"benchmarks.{name}").__doc__
-            _configure(subparsers.add_parser(name.replace("_", "-"), help=summary), name)
-    else:
-        parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{command}")
-        _configure(parser, command)
-    arguments = parser.parse_args(argv)
+    try:
+        arguments = _parser(command).parse_args(argv)
+    except InputError as error:  # from a plugin's file, which the list of methods imports
+        print(f"error: {error}", file=sys.stderr)
+        return 1
 
     log_to_stderr()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not be text
@@ -161,6 +165,27 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
         print("interrupted; run the same command again to go on", file=sys.stderr)
         return 130
     return 0
+
+
+def _parser(command: str | None) -> argparse.ArgumentParser:
+    if command is not None:
+        parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{command}")
+        _configure(parser, command)
+        return parser
+    parser = argparse.ArgumentParser(prog="floss-bench")
+    parser.add_argument("--version", action="version", version=f"floss-bench {_version()}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        summary = import_module(f"benchmarks.{name}").__doc__
+        _configure(subparsers.add_parser(name.replace("_", "-"), help=summary), name)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return version("floss-bench")
+    except PackageNotFoundError:
+        return "(not installed)"
 
 
 def _configure(parser: argparse.ArgumentParser, command: str) -> None:

@@ -1,4 +1,4 @@
-"""Train and evaluate whatever the paper's tables still lack, then write and print them."""
+"""Train and evaluate whatever the paper's tables or your own study lack, and print the tables."""
 
 import argparse
 from pathlib import Path
@@ -9,6 +9,11 @@ from benchmarks import cli
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tables", type=int, nargs="+", choices=(1, 2), default=(1, 2), help="(default: both)"
+    )
+    parser.add_argument(
+        "--study",
+        metavar="FILE",
+        help="a TOML file of your own rows, in place of the paper's tables; flags win over it",
     )
     cli.add_protocol_arguments(parser)
     parser.add_argument(

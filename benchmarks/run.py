@@ -10,16 +10,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cli.add_method_arguments(parser)
     parser.add_argument(
         "--nfe",
-        type=cli.positive_int,
-        metavar="N",
-        help="network evaluations per mixture (default: the paper's); for floss, 5 is the "
-        "paper's custom schedule",
+        type=lambda text: [cli.positive_int(each) for each in text.split(",")],
+        metavar="N[,N...]",
+        help="network evaluations per mixture, or several for a run at each (default: the "
+        "paper's); for floss, 5 is the paper's custom schedule",
     )
     parser.add_argument(
         "--checkpoint",
-        type=Path,
         metavar="FILE",
-        help="(default: what `train` left with the same flags, or else the shipped one)",
+        help="a file, its folder, or `shipped` (default: what `train` left with the same flags, "
+        "or else the shipped one)",
     )
     cli.add_protocol_arguments(parser)
     parser.add_argument(
@@ -44,10 +44,13 @@ def execute(arguments: argparse.Namespace) -> None:
     from benchmarks.experiments.single import run
     from benchmarks.runtime.ranks import is_first
 
-    finished = run(**cli.as_keywords(arguments))
-    if is_first():
-        print(summary(finished))
-        print(f"The run is in {finished.folder}")
+    keywords = cli.as_keywords(arguments)
+    counts, out = keywords.pop("nfe") or [None], keywords.pop("out")
+    for nfe in counts:
+        finished = run(nfe=nfe, out=out / f"nfe{nfe}" if out and counts[1:] else out, **keywords)
+        if is_first():
+            print(summary(finished))
+            print(f"The run is in {finished.folder}")
 
 
 if __name__ == "__main__":

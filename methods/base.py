@@ -85,7 +85,10 @@ class Method(nn.Module, Generic[SettingsT]):
 
     @classmethod
     def read_foreign_checkpoint(cls, path: Path) -> tuple[Overrides, Mapping[str, Tensor]]:
-        """Read another toolkit's file: the settings that it implies, and this method's weights."""
+        """Read another toolkit's file: the settings that it implies, and this method's weights.
+
+        A setting that the file should state and does not is None, and the user is asked for it.
+        """
         raise NotImplementedError
 
     def forward(self, mixture: Tensor, sources: Tensor, random: Randomness) -> Tensor:

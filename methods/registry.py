@@ -7,6 +7,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any
 
 from methods.errors import InputError, unknown_name
+from methods.plugin_files import import_plugin_files
 
 if TYPE_CHECKING:
     from methods.base import Method
@@ -22,6 +23,7 @@ _BUILT_IN = {
     "edsep": "methods.diffusion.edsep:EDSep",
     "asteroid": "methods.baselines.asteroid_adapter:AsteroidAdapter",
     "mixture": "methods.baselines.bounds:Unprocessed",
+    "references": "methods.baselines.bounds:References",
     "oracle-irm": "methods.baselines.bounds:IdealRatioMask",
     "oracle-ibm": "methods.baselines.bounds:IdealBinaryMask",
 }
@@ -35,7 +37,8 @@ def _entry_points() -> dict[str, EntryPoint]:
 
 
 def method_names() -> list[str]:
-    """The names of all registered methods. None is imported."""
+    """The names of all registered methods. No installed one is imported."""
+    import_plugin_files()
     return sorted({*_entry_points(), *_registered})
 
 
@@ -50,6 +53,7 @@ def get_method(name: str) -> "type[Method[Any]]":
     """Import and return the method class registered as `name`."""
     from methods.base import Method
 
+    import_plugin_files()
     if name in _registered:
         return _registered[name]
     point = _entry_points().get(name)
@@ -63,3 +67,11 @@ def get_method(name: str) -> "type[Method[Any]]":
     if not (isinstance(method, type) and issubclass(method, Method)):
         raise InputError(f"method {name!r} ({point.value}) is not a subclass of methods.Method")
     return method
+
+
+def ancestry(name: str) -> list[str]:
+    """`name`, and then the names of the methods whose subclass it is, the nearest first."""
+    names = {(point.module, point.attr): own for own, point in _entry_points().items()}
+    names |= {(each.__module__, each.__qualname__): own for own, each in _registered.items()}
+    above = [(each.__module__, each.__qualname__) for each in get_method(name).__mro__[1:]]
+    return [name, *(names[each] for each in above if each in names)]

@@ -116,7 +116,7 @@ def _stirred(stepper: Stepper) -> Stepper:
     with seeded(0):
         for weight in state.model.parameters():
             if weight.requires_grad:
-                weight += 0.02 * torch.randn(weight.shape).to(weight.device)
+                weight.add_(0.02 * torch.randn(weight.shape).to(weight.device))
     state.average.load_state_dict(state.model.state_dict())
     return stepper
 

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,6 +44,9 @@ class Item(Protocol):
 
     def describe(self) -> list[dict[str, Any]]:
         """Where each source comes from, as JSON."""
+
+    def transcripts(self) -> list[str]:
+        """What each source says. Raises `InputError` if that is not known, word for word."""
 
 
 class MixtureSet:
@@ -88,6 +91,11 @@ class MixtureSet:
             found[item.name] = sorted(readers | {s["speaker"] for s in sources if "speaker" in s})
         return found
 
+    @cached_property
+    def transcripts(self) -> dict[str, list[str]]:
+        """What each source says, by mixture. Raises `InputError` unless all are known."""
+        return {item.name: item.transcripts() for item in self._items}
+
     def __len__(self) -> int:
         return len(self._items)
 
@@ -109,6 +117,10 @@ class MixtureSet:
     def at_rate(self, sample_rate: int) -> "MixtureSet":
         """The same mixtures, resampled: a set with a digest of its own."""
         return self._changed(self.record.name, self._items, sample_rate)
+
+    def with_items(self, name: str, change: Callable[[Item], Item]) -> "MixtureSet":
+        """Another set, made from each of these mixtures."""
+        return self._changed(name, list(map(change, self._items)), self.record.sample_rate)
 
     def for_choosing(self) -> "MixtureSet":
         """The same set, marked as one whose scores serve choices and are not reported."""
@@ -172,6 +184,10 @@ class Corpus(ABC):
             return self._with_other_splits().training_stream(0)
         except InputError:
             return None
+
+    def without_conditions(self) -> "Corpus":
+        """The corpus before noise, rooms or turns were added to it."""
+        return self
 
     def _with_other_splits(self) -> "Corpus":
         """The whole corpus, if this is just its test folder."""

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from benchmarks.data.base import Corpus
+from benchmarks.data.conditions import under_conditions
 from benchmarks.data.layouts import is_stored_set
 from benchmarks.data.librimix import LibriMixCorpus
 from benchmarks.data.premixed import LISTING, PremixedCorpus, set_folder
@@ -24,6 +25,10 @@ def open_corpus(path: PathLike | None, settings: DataSettings) -> Corpus:
             None is the corpus that `data.default_corpus` names.
         settings: How to mix and resample.
     """
+    return under_conditions(_plain_corpus(path, settings), settings)
+
+
+def _plain_corpus(path: PathLike | None, settings: DataSettings) -> Corpus:
     if path is None and settings.default_corpus == "voices":
         return GeneratedVoices(settings)
     path = Path(path or DEMO).expanduser()

@@ -9,6 +9,7 @@ from benchmarks.data.base import Example
 from benchmarks.data.draws import Draws
 from benchmarks.data.mixing import Crop, add_up, draw_crop, draw_levels_db, read_crop
 from benchmarks.data.settings import DataSettings
+from benchmarks.data.transcripts import transcript_of
 from benchmarks.data.utterances import Utterance, Utterances
 from benchmarks.storage.files import digest_of
 
@@ -45,6 +46,14 @@ class CroppedMixture:
                 "gain": crop.gain,
             }
             for crop, speaker in zip(self.crops, self.speakers, strict=True)
+        ]
+
+    def transcripts(self) -> list[str]:
+        return [
+            transcript_of(
+                each.utterance, each.offset, round(self.seconds * each.utterance.sample_rate)
+            )
+            for each in self.crops
         ]
 
 

@@ -53,6 +53,9 @@ class ExportedMixture:
         """Where the original's sources came from."""
         return self.origin
 
+    def transcripts(self) -> list[str]:
+        return self.stored.transcripts()
+
 
 def read_manifest(folder: Path) -> Manifest | None:
     """The manifest in `folder`; None if there is none, or if it is another program's."""

@@ -131,8 +131,8 @@ def first_usable(draw: Callable[[], T]) -> T:
             return draw()
         except InputError as error:
             problem = str(error)
-            _warn_once(f"{problem}; drawing another training file")
-    raise InputError(f"{problem} (the last of {FILE_ATTEMPTS} unusable training files in a row)")
+            _warn_once(f"{problem}; drawing another file")
+    raise InputError(f"{problem} (the last of {FILE_ATTEMPTS} unusable files in a row)")
 
 
 @cache
@@ -145,7 +145,7 @@ class DynamicMixtures(TrainingStream):
 
     def __init__(self, utterances: Utterances, settings: DataSettings, seed: int) -> None:
         self._utterances, self._settings, self._seed = utterances, settings, seed
-        self._read = reader_for(utterances)
+        self._read = reader_for(utterances.frames)
         weights = utterances.files_of_its_speaker() ** -settings.speaker_balance
         self._chances = np.cumsum(weights)[:-1] / weights.sum()
         self.digest = utterances.digest

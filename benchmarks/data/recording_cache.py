@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.data.utterances import Recording, Utterances
+from benchmarks.data.utterances import Recording
 from methods.errors import InputError
 
 MAX_KEPT_FRAMES = 2**27
@@ -31,6 +31,6 @@ class KeptRecordings:
         return samples[start : start + frames].copy()
 
 
-def reader_for(utterances: Utterances) -> Reader:
-    """The quicker reader for a training split. Both give the same samples."""
-    return KeptRecordings() if utterances.frames <= MAX_KEPT_FRAMES else Recording.read
+def reader_for(frames: int) -> Reader:
+    """The quicker reader for recordings of so many frames in all. Both give the same samples."""
+    return KeptRecordings() if frames <= MAX_KEPT_FRAMES else Recording.read

@@ -1,6 +1,6 @@
 """The `data.*` settings."""
 
-from typing import Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -10,27 +10,34 @@ from methods.settings import Settings
 MAX_SOURCES = 16
 SAMPLE_RATES = range(4000, 192_001)
 
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Decay = Annotated[float, Field(ge=0.15, le=1)]
+
 
 class DataSettings(Settings):
     """How mixtures are made. The defaults are the paper's."""
 
+    conditions: ClassVar[tuple[str, ...]] = ("noise", "noise_snr_db", "reverb", "overlap")
+    """The settings that make another corpus of a corpus, in every split."""
+
     sample_rate: int = Field(24000, ge=SAMPLE_RATES[0], le=SAMPLE_RATES[-1])
+    """That of the model and of the mixtures, in Hz."""
     num_sources: int = Field(2, ge=2, le=MAX_SOURCES)
+    """The voices in a mixture."""
     train_seconds: float = Field(5.0, ge=0.01, le=600)
+    """The length of a training example."""
     test_seconds: float = Field(5.0, ge=0.01, le=600)
     """The length of dev and test mixtures. Pre-mixed and LibriMix sets keep their own."""
     test_mixtures: int = Field(1000, ge=1)
     """The size of a test set that is mixed here. Pre-mixed and LibriMix sets are used whole."""
     dev_mixtures: int = Field(100, ge=1)
+    """The size of the dev set."""
     min_level_db: float = Field(-29.0, ge=-100, le=0)
+    """The least active level of a source, in dB relative to 1.0."""
     max_level_db: float = Field(-19.0, ge=-100, le=0)
-    """Each source's active level is uniform between the two, in dB relative to 1.0."""
+    """The greatest. Each source's level is uniform between the two."""
     max_snr_db: float = Field(10.0, ge=0)
     """The largest difference in level between two sources of a mixture."""
-    speed_change: float = Field(0.0, ge=0, le=0.5)
-    """Each training source is played faster or slower, in pitch too, by up to this share."""
-    speaker_balance: float = Field(0.0, ge=0, le=1)
-    """0 draws every training file equally often, and 1 every speaker."""
     librimix_mode: Literal["min", "max"] = "min"
     """Whether a LibriMix mixture is as long as its shortest source or its longest."""
     librispeech_root: str | None = None
@@ -44,6 +51,32 @@ class DataSettings(Settings):
     channel: int | None = Field(None, ge=0)
     """The channel, from 0, to read from files that have several. None averages them."""
 
+    noise: str | None = None
+    """A folder of recordings, of which a stretch is added to each mixture."""
+    noise_snr_db: tuple[float, float] = (5.0, 15.0)
+    """The range of the voices' active level over that of the noise."""
+    reverb: tuple[_Decay, _Decay] | None = None
+    """The range of the reverberation time in seconds, for simulated rooms."""
+    overlap: _Share | None = None
+    """The share of a mixture in which voices overlap, as they take turns. None leaves them be."""
+
+    speed_change: float = Field(0.0, ge=0, le=0.5)
+    """Each training source is played faster or slower, in pitch too, by up to this share."""
+    spectral_change_db: float = Field(0.0, ge=0, le=30)
+    """Each training source gets a smooth random equaliser, of up to this much up or down."""
+    speaker_balance: _Share = 0.0
+    """0 draws every training file equally often, and 1 every speaker."""
+    solo_share: _Share = 0.0
+    """The share of the training examples in which one voice is alone."""
+    handover_share: _Share = 0.0
+    """The share in which the voices take turns, with little overlap."""
+    telephone_share: _Share = 0.0
+    """The share that is limited to 300 to 3400 Hz."""
+    noise_share: _Share = 1.0
+    """The share that gets `noise`, if that is set."""
+    reverb_share: _Share = 1.0
+    """The share that gets `reverb`, if that is set."""
+
     def refuse_mixer_settings(self, corpus: str) -> None:
         """Raise if a setting asks for what only a corpus of single speakers can give."""
         for name in ("speed_change", "speaker_balance"):
@@ -53,7 +86,12 @@ class DataSettings(Settings):
                 )
 
     @model_validator(mode="after")
-    def _check_levels(self) -> Self:
+    def _check(self) -> Self:
         if self.min_level_db > self.max_level_db:
             raise ValueError("min_level_db is above max_level_db")
+        for name in ("noise_snr_db", "reverb"):
+            if (bounds := getattr(self, name)) and bounds[0] > bounds[1]:
+                raise ValueError(f"{name} is [least, greatest], not {list(bounds)}")
+        if self.solo_share + self.handover_share > 1:
+            raise ValueError("solo_share and handover_share add up to more than 1")
         return self

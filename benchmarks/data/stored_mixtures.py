@@ -26,6 +26,7 @@ from benchmarks.data.mixing import (
 from benchmarks.data.settings import DataSettings
 from benchmarks.data.speakers import librivox_readers
 from benchmarks.data.splits import Split, set_name
+from benchmarks.data.transcripts import transcript_of
 from benchmarks.data.utterances import Recording, sampled_digest
 from benchmarks.storage.files import digest_of
 from methods.errors import InputError
@@ -64,6 +65,9 @@ class StoredMixture:
             {"utterance": source.id, "offset": 0, "seconds": self.seconds, "gain": gain}
             for source, gain in zip(self.sources, self.gains, strict=True)
         ]
+
+    def transcripts(self) -> list[str]:
+        return [transcript_of(source, 0, self.frames) for source in self.sources]
 
     @property
     def seconds(self) -> float:

@@ -10,6 +10,7 @@ from benchmarks.data.settings import DataSettings
 from benchmarks.data.splits import Split, set_name
 from benchmarks.data.syllables import VERSION, Syllable, draw_voice, render
 from benchmarks.storage.files import digest_of
+from methods.errors import InputError
 
 NAME = "generated-voices"
 
@@ -89,6 +90,9 @@ class _Mixture:
             }
             for level_db, voice in self._draw()
         ]
+
+    def transcripts(self) -> list[str]:
+        raise InputError("generated voices say no words")
 
     def _draw(self) -> list[tuple[float, list[Syllable]]]:
         draws = Draws(NAME, *self.keys)

@@ -14,8 +14,8 @@ from benchmarks.evaluation.journal import Journal, ScoredMixture
 from benchmarks.evaluation.loop import EvaluationLoop
 from benchmarks.evaluation.pool import ScoringPool
 from benchmarks.evaluation.run_tables import assemble_run
-from benchmarks.metrics.floors import FLOORS
-from benchmarks.metrics.registry import choose_metrics
+from benchmarks.evaluation.score_mixture import transcripts_for
+from benchmarks.metrics.registry import choose_metrics, is_computable, known_metrics
 from benchmarks.runtime.logs import NOTES
 from benchmarks.runtime.ranks import ALONE, Ranks
 from benchmarks.storage.records import WARNING, RunRecord
@@ -82,6 +82,7 @@ def evaluate(
             if run and reuse.still_holds(run, trial):
                 logger.info("%s: nothing has changed, so its scores are reused (see --force)", out)
                 return _described_as(trial, run)
+            transcripts_for(wanted, trial.test_set)
             scorers.check(wanted)
             record = held.enter_context(run_folder.opened(out))
             return _missing_work(trial, out, record, wanted, save_audio, force)
@@ -136,9 +137,19 @@ def _missing_work(
         else:
             if not (stored := reuse.stored_entries(run, trial)):
                 logger.info("%s: the system, its output or the test set has changed", out)
-    kept = record.metrics if record and stored else []
-    metrics = [name for name in FLOORS if name in (*wanted, *kept) and name != "polqa"]
-    return _Work(record, stored, reuse.resume(trial, out, stored, force=force), metrics, audio)
+    kept = []
+    if record and stored:
+        outdated = reuse.outdated_columns(record)
+        if clash := [name for name in outdated & set(wanted) if record.columns[name].imported]:
+            raise InputError(f"{out}: its column {clash[0]} was imported, and is not this metric")
+        if redone := sorted(outdated & set(wanted)):
+            logger.info("%s: the metric %s has changed, and is computed again", out, redone[0])
+        stored = reuse.without(stored, redone)
+        kept = [name for name in record.metrics if is_computable(name) and name not in outdated]
+    metrics = [name for name in known_metrics() if name in (*wanted, *kept)]
+    return _Work(
+        record, stored, reuse.resume(trial, out, stored, metrics, force=force), metrics, audio
+    )
 
 
 def _finish(
@@ -155,7 +166,9 @@ def _finish(
     is_as_before = all(same(old.sources, entries[n].sources) for n, old in work.earlier.items())
     if not is_as_before and len(added) < len(entries):
         logger.info("%s: the system's output has changed; scoring all of it again", out)
-        return replace(work, stored={}, earlier=reuse.resume(trial, out, {}, force=True))
+        return replace(
+            work, stored={}, earlier=reuse.resume(trial, out, {}, work.metrics, force=True)
+        )
 
     holds = bool(work.stored) and all(
         same(old.sources, entries[name].sources) for name, old in work.stored.items()

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from benchmarks.data import open_premixed
+from benchmarks.data import MixtureSet, open_premixed
 from benchmarks.evaluation.estimate_files import EstimateFiles
 from benchmarks.evaluation.estimates import Trial
 from benchmarks.evaluation.evaluator import evaluate
@@ -46,11 +47,25 @@ def score(
     """
     choose_metrics(metrics, None)  # a mistyped name need not wait for the files to be checked
     test_set = open_premixed(Path(references), mixtures=mixtures, channel=channel)
-    files, place = EstimateFiles(Path(estimates), test_set, channel), Path(estimates).resolve()
-    name = " ".join(readable(place.name if name is None else name).split())
-    if not name:
-        raise InputError("the system's name is empty; give one with --name")
+    how: dict[str, Any] = {"metrics": metrics, "out": out, "workers": workers, "force": force}
+    return score_on(test_set, Path(estimates), name=name, channel=channel, **how)
 
+
+def score_on(
+    test_set: MixtureSet,
+    estimates: Path,
+    *,
+    name: str | None,
+    metrics: Sequence[str] | None,
+    force: bool,
+    channel: int | None = None,
+    results: Path = RESULTS,
+    out: Path | str | None = None,
+    workers: int | None = None,
+) -> Run:
+    """`score`, for a set that is open already."""
+    files, place = EstimateFiles(estimates, test_set, channel), estimates.resolve()
+    name = checked_name(place.name if name is None else name)
     system = SystemRecord(
         method=name,
         label=name,
@@ -58,15 +73,22 @@ def score(
         checkpoint_digest=files.digest,
         origin=digest_of([str(place), channel])[:16],
     )
-    hint = _folder_name(place.parent.name if name == place.name else place.name)
+    hint = folder_name(place.parent.name if name == place.name else place.name)
     hint = hint if channel is None else f"channel{channel}"
-    out = Path(out or folder_for(RESULTS, (system, test_set.record), _folder_name(name), hint))
+    out = Path(out or folder_for(results, (system, test_set.record), folder_name(name), hint))
     trial = Trial(system, test_set, files.read)
     if force or not complete_run(trial, out, choose_metrics(metrics, test_set.record)):
         files.check()
     return evaluate(trial, out, metrics=metrics, workers=workers, force=force)
 
 
-def _folder_name(name: str) -> str:
+def checked_name(name: str) -> str:
+    """A system's name, on one line."""
+    if not (name := " ".join(readable(name).split())):
+        raise InputError("the system's name is empty; give one with --name")
+    return name
+
+
+def folder_name(name: str) -> str:
     """One safe path component. Letters of any script are kept, so that names stay distinct."""
     return "-".join(re.findall(r"[\w+]+", name.lower()))[:60] or digest_of(name)[:8]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.evaluation.score_mixture import Failure, SourceScores
-from benchmarks.metrics.registry import RATIOS
+from benchmarks.metrics.built_in import RATIOS
 from benchmarks.storage.records import Experiment, SystemRecord
 
 _DECIDING = ("method", "variant", "kind", "scale", "requested_nfe", "seed", "checkpoint_digest")

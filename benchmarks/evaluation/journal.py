@@ -15,7 +15,7 @@ from benchmarks.evaluation.run_folder import UNFINISHED
 from benchmarks.evaluation.score_mixture import SourceScores
 from benchmarks.evaluation.suspects import Remarks
 from benchmarks.storage.files import write_text
-from benchmarks.storage.records import Experiment
+from benchmarks.storage.records import Column, Experiment
 from methods.errors import InputError
 
 _FORMAT_VERSION = 2
@@ -50,6 +50,7 @@ class Header(BaseModel):
     experiment: Experiment | None = None
     fingerprint: list[float] | None = None
     scoring: str | None = None
+    columns: dict[str, Column] = {}
 
 
 class Journal:

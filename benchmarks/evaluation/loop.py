@@ -13,8 +13,8 @@ from benchmarks.evaluation.estimates import Separated, Trial
 from benchmarks.evaluation.identity import Tolerance
 from benchmarks.evaluation.journal import Journal, ScoredMixture
 from benchmarks.evaluation.pool import ScoringPool
-from benchmarks.evaluation.score_mixture import Failure, SourceScores, score_source
-from benchmarks.metrics.registry import RATIOS
+from benchmarks.evaluation.score_mixture import Failure, SourceScores, score_source, transcripts_for
+from benchmarks.metrics.built_in import RATIOS
 from benchmarks.runtime.ranks import Ranks
 
 logger = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ class EvaluationLoop:
         scorers: ScoringPool,
     ) -> None:
         self.trial, self.test_set, self.metrics = trial, trial.test_set, metrics
+        self.transcripts = transcripts_for(metrics, trial.test_set)
         self.out, self.save_audio = out, save_audio
         self.journal, self.scorers = journal, scorers
         earlier = max((entry.elapsed_seconds for entry in journal.earlier.values()), default=0.0)
@@ -101,7 +102,8 @@ class EvaluationLoop:
             scores = known | separated.ratios[index]
             if lacking := self._lacking(scores):
                 samples = separated.estimates[index]
-                scores |= score_source(example, index, samples, rate, lacking, self.scorers)
+                said = self.transcripts[example.name][index] if self.transcripts else None
+                scores |= score_source(example, index, samples, rate, lacking, self.scorers, said)
             sources.append(scores)
         self.journal.add(
             ScoredMixture(

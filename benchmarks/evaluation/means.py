@@ -2,7 +2,7 @@
 
 from tabulate import tabulate
 
-from benchmarks.metrics.floors import FLOORS, filled_scores
+from benchmarks.metrics.floors import columns_of, filled_scores
 from benchmarks.storage.runs import FAILURES_FILE, Run
 
 
@@ -10,17 +10,17 @@ def summary(run: Run) -> str:
     """Each metric's mean and the number of sources behind it, with any failures and notes."""
     record, filled = run.record, filled_scores(run)
     rows = []
-    for metric in record.metrics:
+    for metric, column in columns_of(record).items():
+        if metric not in record.metrics:
+            continue
         values = filled[metric].dropna()
-        remarks = []
+        remarks = [] if column.higher_is_better else ["lower is better"]
         gaps = run.failures[run.failures["metric"] == metric]
         causes = gaps["cause"].value_counts()
         if failed := causes.get("estimate", 0):
-            remarks.append(f"{failed} failed and count as {FLOORS[metric]:g}")
+            remarks.append(f"{failed} failed and count as {column.floor:g}")
         if lost := causes.get("interrupted", 0):
-            remarks.append(
-                f"{lost} were interrupted, and count as {FLOORS[metric]:g} until a rerun"
-            )
+            remarks.append(f"{lost} were interrupted, and count as {column.floor:g} until a rerun")
         if reasons := list(gaps.loc[gaps["cause"] == "reference", "reason"].unique()):
             remarks.append(f"{causes['reference']} left out: {'; '.join(reasons[:2])}")
         mean = f"{values.mean():.3f}" if len(values) else "n/a"

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from benchmarks.metrics.registry import METRICS, check_imports
+from benchmarks.metrics.registry import check_imports, metrics_of
 from benchmarks.runtime.children import Child, ChildDied, thread_limit
 from benchmarks.runtime.cores import available_cores
 from methods.errors import InputError
@@ -48,16 +48,23 @@ class ScoringPool:
         self._stopped = False
 
     def check(self, columns: Sequence[str]) -> None:
-        """Refuse metrics whose libraries do not load."""
-        for metric in METRICS:
-            if metric.modules and (named := [c for c in metric.columns if c in columns]):
-                try:
-                    self.threads.submit(self.call, check_imports, metric.modules).result()
-                except CallFailed as failure:
-                    raise InputError(
-                        f"the metric {named[0]} failed to import ({failure}); run `{metric.fix}`, "
-                        "or leave it out of --metrics"
-                    ) from None
+        """Refuse metrics whose libraries or models do not load."""
+        for metric in metrics_of(columns):
+            name = next(column for column in metric.columns if column in columns)
+            try:
+                if metric.needs:
+                    self.threads.submit(self.call, check_imports, metric.needs).result()
+            except CallFailed as failure:
+                fix = metric.fix or f"pip install {' '.join(metric.needs)}"
+                raise InputError(
+                    f"the metric {name} failed to import ({failure}); run `{fix}`, "
+                    "or leave it out of --metrics"
+                ) from None
+            try:
+                if metric.prepare:
+                    self.threads.submit(self.call, _discarding, metric.prepare).result()
+            except CallFailed as failure:
+                raise InputError(f"the metric {name} cannot start: {failure}") from None
 
     def call(self, function: Callable[..., Any], *arguments: Any, timeout: float = 600) -> Any:
         """Return `function(*arguments)`, computed in this thread's process.
@@ -95,6 +102,11 @@ class ScoringPool:
         self.threads.shutdown()
         for worker in self._workers.values():
             worker.close()
+
+
+def _discarding(function: Callable[[], object]) -> None:
+    """Call it, and send nothing back: it may return a whole model."""
+    function()
 
 
 def _explaining(function: Callable[..., Any], arguments: Any) -> Any:

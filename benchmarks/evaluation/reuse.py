@@ -1,6 +1,6 @@
 """What a folder's run and journal can contribute to an evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,17 @@ from benchmarks.evaluation.identity import Tolerance, same_experiment
 from benchmarks.evaluation.journal import Header, ScoredMixture
 from benchmarks.evaluation.run_tables import entries_of
 from benchmarks.evaluation.score_mixture import Failure
-from benchmarks.metrics.registry import RATIOS, SCORING_VERSION
+from benchmarks.metrics.built_in import RATIOS
+from benchmarks.metrics.registry import SCORING_VERSION, described, is_computable
 from benchmarks.storage.files import digest_of
-from benchmarks.storage.records import WARNING, SystemRecord
+from benchmarks.storage.records import WARNING, RunRecord, SystemRecord
 from benchmarks.storage.runs import Run, load_run
 from methods.errors import InputError
 
 _SETTINGS_SINCE_VERSION_1 = {
     *("model.noise_source", "model.solver", "model.step_sizes", "model.samples"),
-    *("model.project", "data.speed_change", "data.speaker_balance"),
+    *("model.project", "data.speed_change", "data.spectral_change_db", "data.speaker_balance"),
+    *(f"data.{each}_share" for each in ("solo", "handover", "telephone", "noise", "reverb")),
     *("train.schedule", "train.warmup_steps", "train.decay_fraction", "train.parent"),
 }
 """A journal of version 1 is known by a digest of its settings, which lacked these."""
@@ -38,6 +40,7 @@ def complete_run(
     is_complete = (
         _records_agree(run, trial)
         and set(metrics) <= set(run.record.metrics)
+        and outdated_columns(run.record).isdisjoint(metrics)
         and not (run.failures["cause"] == "interrupted").any()
         and (not save_audio or (bool(audio) and all((out / name).exists() for name in audio)))
     )
@@ -57,7 +60,24 @@ def stored_entries(run: Run, trial: Trial) -> Entries:
     return _confirmed(entries_of(run), run.record.fingerprint, trial)
 
 
-def resume(trial: Trial, out: Path, stored: Entries, *, force: bool) -> Entries:
+def outdated_columns(record: RunRecord | Header) -> set[str]:
+    """Those for which another metric is registered now than the one that they came from."""
+    return {name for name, now in described(record.columns).items() if now != record.columns[name]}
+
+
+def without(entries: Entries, columns: Collection[str]) -> Entries:
+    """`entries`, less their values of these columns."""
+
+    def rest(entry: ScoredMixture) -> ScoredMixture:
+        sources = [{n: v for n, v in each.items() if n not in columns} for each in entry.sources]
+        return entry.model_copy(update={"sources": sources})
+
+    return {name: rest(entry) for name, entry in entries.items()}
+
+
+def resume(
+    trial: Trial, out: Path, stored: Entries, metrics: Sequence[str], *, force: bool
+) -> Entries:
     """Begin the journal in `out`, which is locked, with all earlier work that still holds."""
     experiment, found = (trial.system, trial.test_set.record), journal.read_header(out)
     if found and found.system != title(trial.system):
@@ -69,11 +89,13 @@ def resume(trial: Trial, out: Path, stored: Entries, *, force: bool) -> Entries:
     # A journal of version 1 that extends a stored run lacks that run's values.
     if found and not force and (found.experiment or not stored) and _is_progress_of(found, trial):
         entries = _confirmed(journal.read_entries(out), found.fingerprint, trial)
+        entries = without(entries, outdated_columns(found) & set(metrics))
     header = Header(
         system=title(trial.system),
         experiment=experiment,
         fingerprint=trial.fingerprint,
         scoring=SCORING_VERSION,
+        columns=described(metrics),
     )
     if not entries:
         run_folder.discard_unfinished(out)
@@ -130,7 +152,7 @@ def _confirmed(entries: Entries, fingerprint: list[float] | None, trial: Trial) 
 
 
 def _has_gaps(entry: ScoredMixture) -> bool:
-    values = (value for each in entry.sources for name, value in each.items() if name != "polqa")
+    values = (value for each in entry.sources for n, value in each.items() if is_computable(n))
     return any(isinstance(value, Failure) for value in values)
 
 

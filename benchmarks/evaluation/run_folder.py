@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.metrics.floors import FLOORS
+from benchmarks.metrics.registry import STANDARD_COLUMNS
 from benchmarks.storage.files import locked, write_text
 from benchmarks.storage.records import RunRecord
 from benchmarks.storage.runs import (
@@ -95,7 +95,10 @@ def save_run(
         set_aside: Keep the old run, with its audio, in a subfolder.
     """
     stage = run.folder / UNFINISHED
-    columns = [*KEYS, *(metric for metric in FLOORS if metric in run.scores)]
+    columns = [
+        *KEYS,
+        *(metric for metric in STANDARD_COLUMNS | run.record.columns if metric in run.scores),
+    ]
     write_text(stage / SCORES_FILE, _csv(run.scores[columns], run.record))
     write_text(stage / FAILURES_FILE, _csv(run.failures, run.record))
     lists = {_MANIFEST_FILE: manifest, _AUDIO_LIST: audio, SPEAKERS_FILE: run.speakers or None}

@@ -12,12 +12,13 @@ import pandas as pd
 from benchmarks.evaluation.estimates import Trial
 from benchmarks.evaluation.journal import ScoredMixture
 from benchmarks.evaluation.score_mixture import Failure, SourceScores
-from benchmarks.metrics.registry import DEFAULT_METRICS, SCORING_VERSION
+from benchmarks.metrics.registry import DEFAULT_METRICS, SCORING_VERSION, described
 from benchmarks.storage.records import WARNING, RunRecord
 from benchmarks.storage.runs import FAILURE_COLUMNS, KEYS, Run
 from benchmarks.storage.text import readable
 
-POLQA_NOTE = "POLQA was imported from a licence holder's CSV"
+IMPORTED = (" was imported from a CSV", " was imported from a licence holder's CSV")
+"""How the note on an imported column ends: on any, and on POLQA."""
 
 _INTERRUPTED = f"{WARNING}some scoring was interrupted; run the same command again to complete it"
 _PACKAGES = (
@@ -39,8 +40,11 @@ def assemble_run(
     notes = [*trial.test_set.notes, *trial.notes, *_counted_remarks(entries)]
     if kept and any(entry.remarks is None for entry in entries):
         notes = [note for note in kept.notes if note != _INTERRUPTED]
-    if kept and "polqa" in kept.metrics:
-        metrics, notes = [*metrics, "polqa"], [*notes, POLQA_NOTE]
+    columns = described(metrics)
+    if kept:  # what was imported, or came from a plugin that is not here, stays as it is
+        metrics = list(dict.fromkeys([*metrics, *kept.metrics]))
+        columns = kept.columns | columns
+        notes += [note for note in kept.notes if note.endswith(IMPORTED)]
     scores, failures = _tables(entries, metrics)
     if (failures["cause"] == "interrupted").any():
         notes.append(_INTERRUPTED)
@@ -55,6 +59,7 @@ def assemble_run(
         system=trial.system,
         test_set=trial.test_set.record,
         metrics=metrics,
+        columns=columns,
         fingerprint=trial.fingerprint,
         nfe=sum(counts) / len(counts) if counts else None,
         device=device,

@@ -7,10 +7,12 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks.data import Example
+from benchmarks.data import Example, MixtureSet
 from benchmarks.evaluation.pool import CallFailed, CallLost, ScoringPool
-from benchmarks.metrics.registry import METRICS, Metric
+from benchmarks.metrics.metric import Metric, Scorer
+from benchmarks.metrics.registry import metrics_of
 from benchmarks.metrics.sdr import LIMIT_DB, si_sdr
+from methods.errors import InputError
 
 # A metric counts as hung after this long, plus the second figure for each second of audio.
 TIMEOUT_SECONDS = (120.0, 10.0)
@@ -63,6 +65,7 @@ def score_source(
     rate: int,
     metrics: Sequence[str],
     pool: ScoringPool,
+    transcript: str | None = None,
 ) -> SourceScores:
     """Score `estimate` (L,) against source `index` of `example`."""
     faults = reference_defects(example.sources)
@@ -72,13 +75,11 @@ def score_source(
     references = example.sources[[index, *others]]
 
     scores = ratios(example, index, estimate)
-    for metric in METRICS:
-        if set(metric.columns).isdisjoint(metrics):
-            continue
-        values = _measure(metric, references, estimate, rate, pool)
+    for metric in (each for each in metrics_of(metrics) if each.scorer):
+        values = _measure(metric, references, estimate, rate, pool, transcript)
         if isinstance(values, Failure) and values.cause == "estimate":
             # The estimate is to blame unless the metric fails on a perfect one too.
-            perfect = _measure(metric, references, references[0], rate, pool)
+            perfect = _measure(metric, references, references[0], rate, pool, transcript)
             if isinstance(perfect, Failure):
                 is_lost = perfect.cause == "interrupted"
                 values = perfect if is_lost else Failure("reference", perfect.reason)
@@ -87,6 +88,16 @@ def score_source(
     if not others:
         scores["sir"] = _ALONE
     return {name: scores[name] for name in metrics}
+
+
+def transcripts_for(metrics: Sequence[str], test_set: MixtureSet) -> dict[str, list[str]]:
+    """The set's transcripts if one of `metrics` needs them, and else none."""
+    if not (needing := [each for each in metrics_of(metrics) if each.transcript]):
+        return {}
+    try:
+        return test_set.transcripts
+    except InputError as error:
+        raise InputError(f"{needing[0].columns[0]} needs transcripts: {error}") from None
 
 
 def defect(signal: np.ndarray) -> str | None:
@@ -114,7 +125,12 @@ def _unusable(example: Example, fault: str | None) -> Failure | None:
 
 
 def _measure(
-    metric: Metric, references: np.ndarray, estimate: np.ndarray, rate: int, pool: ScoringPool
+    metric: Metric,
+    references: np.ndarray,
+    estimate: np.ndarray,
+    rate: int,
+    pool: ScoringPool,
+    transcript: str | None,
 ) -> list[float] | Failure:
     if (seconds := len(estimate) / rate) > metric.longest_seconds:
         limit = f"{metric.columns[0]} is reliable only up to {metric.longest_seconds:g} s"
@@ -122,10 +138,20 @@ def _measure(
     if fault := defect(estimate):
         return Failure("estimate", f"the estimate {fault}")
     timeout = TIMEOUT_SECONDS[0] + TIMEOUT_SECONDS[1] * seconds
+    arguments = references, estimate, rate, *[transcript] * metric.transcript
     try:
-        values = pool.call(metric.scorer, references, estimate, rate, timeout=timeout)
+        values = pool.call(_as_numbers, metric.scorer, *arguments, timeout=timeout)
     except CallFailed as failure:
         return Failure("interrupted" if isinstance(failure, CallLost) else "estimate", str(failure))
+    if len(values) != len(metric.columns):
+        raise InputError(
+            f"the scorer of {metric.columns[0]} returned {len(values)} values for "
+            f"{len(metric.columns)} columns"
+        )
     if not np.isfinite(values).all():
         return Failure("estimate", "the score is not finite")
-    return list(map(float, values))
+    return list(values)
+
+
+def _as_numbers(scorer: Scorer, *arguments: object) -> list[float]:
+    return list(map(float, np.ravel(scorer(*arguments))))

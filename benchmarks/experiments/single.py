@@ -4,9 +4,11 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from benchmarks.data import Corpus, MixtureSet, open_corpus
 from benchmarks.evaluation.pool import ScoringPool
+from benchmarks.experiments.callables import Separator, run_callable
 from benchmarks.experiments.evaluate_system import SystemOnSet
 from benchmarks.runtime.devices import Placement
 from benchmarks.runtime.ranks import is_first
@@ -14,10 +16,10 @@ from benchmarks.storage.files import RESULTS, RUNS, PathLike
 from benchmarks.storage.runs import Run
 from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import FILE_NAME, Checkpoint
-from benchmarks.systems.recipe import Recipe, describe_differences, resolve
+from benchmarks.systems.recipe import Recipe, resolve, resolve_data
 from benchmarks.systems.system import System
 from methods.errors import InputError, unknown_name
-from methods.registry import get_method
+from methods.registry import ancestry, get_method
 from methods.settings import Overrides
 
 logger = logging.getLogger(__name__)
@@ -49,7 +51,7 @@ def train(
     if init_from is None:
         recipe = resolve(method, variant, scale, overrides)
     else:
-        parent = _parent(init_from, resolve(method, variant, scale))
+        parent = paths.named_checkpoint(init_from, method, variant, scale, overrides)
         recipe = parent.recipe_of_a_child(variant, scale, overrides)
     corpus = open_corpus(data, recipe.data)
     if out is not None:
@@ -59,8 +61,9 @@ def train(
 
 
 def run(
-    method: str,
+    method: str | Separator,
     *,
+    name: str | None = None,
     variant: str | None = None,
     nfe: int | None = None,
     checkpoint: PathLike | None = None,
@@ -82,33 +85,41 @@ def run(
 ) -> Run:
     """Separate the test set with a method and score it.
 
-    The arguments are the flags of `python -m benchmarks.run`; `settings` is `--set`.
+    The arguments are the flags of `python -m benchmarks.run`; `settings` is `--set`. In place of a
+    method's name it takes a `function(mixture, sample_rate)` or a torch module, and a `name`.
     """
-    method_type, overrides = get_method(method), with_flags(settings, subset, mixtures, channel)
+    overrides = with_flags(settings, subset, mixtures, channel)
+    how: dict[str, Any] = {"metrics": metrics, "save_audio": save_audio, "force": force}
+    if not isinstance(method, str):
+        if any(each is not None for each in (variant, nfe, checkpoint)):
+            raise InputError("a function or a module takes no variant, nfe or checkpoint")
+        test_set = set_to_score(open_corpus(data, resolve_data(scale, overrides)), split, limit)
+        place = Placement.choose(device, "fp32").device if device else None
+        return run_callable(method, name, test_set, scale, seed, place, out, workers=workers, **how)
+    if name is not None:
+        raise InputError(f"name is for a function or a module; {method} has its own")
+
+    is_trained = get_method(method).trainable
     if checkpoint is None:
         recipe = resolve(method, variant, scale, overrides)
         corpus = open_corpus(data, recipe.data)
-        weights = _default_checkpoint(recipe, corpus) if method_type.trainable else None
+        weights = _default_checkpoint(recipe, corpus) if is_trained else None
     else:
-        weights = Checkpoint.open(Path(checkpoint), method, scale)
-        _check_is(weights, method=method, variant=variant and str(variant), scale=scale)
-        if weights.training:
-            recipe = weights.recipe_with(overrides)
-            corpus = open_corpus(data, recipe.data)
-        else:  # trained elsewhere: it meets the scale's test set, at whatever rate it works
-            recipe = weights.recipe
-            corpus = open_corpus(data, resolve(method, variant, scale, overrides).data)
+        weights = paths.named_checkpoint(checkpoint, method, variant, scale, overrides)
+        recipe, data_settings = weights.to_score(variant, scale, overrides)
+        corpus = open_corpus(data, data_settings)
     if weights and is_first():
         logger.info("checkpoint: %s", weights.path)
 
     test_set = set_to_score(corpus, split, limit)
     system = System(recipe, weights, recipe.usual_nfe if nfe is None else nfe, seed)
-    under_test = SystemOnSet(
-        system, test_set, Placement.for_scoring(device, recipe.train.precision)
+    placement = Placement.for_scoring(device, recipe.train.precision)
+    under_test = SystemOnSet(system, test_set, placement)
+    folder = Path(
+        out or under_test.folder(RESULTS, own_checkpoint=checkpoint not in (None, "shipped"))
     )
-    folder = Path(out or under_test.folder(RESULTS, own_checkpoint=checkpoint is not None))
     with closing(ScoringPool(workers)) as scorers:
-        return under_test.run(folder, scorers, metrics=metrics, save_audio=save_audio, force=force)
+        return under_test.run(folder, scorers, **how)
 
 
 def with_flags(
@@ -133,30 +144,14 @@ def set_to_score(corpus: Corpus, split: str, limit: int | None) -> MixtureSet:
     return limited if split == "test" else limited.for_choosing()
 
 
-def _parent(named: PathLike, standard: Recipe) -> Checkpoint:
-    """The checkpoint of `--init-from`. The word `shipped` names that of the standard recipe."""
-    path = Path(named)
-    if str(named) == "shipped" and not path.exists():
-        path, name = paths.shipped_path(standard), paths.short_name(standard)
-        if not path.exists():
-            raise InputError(f"no checkpoint of {name} is shipped at the {standard.scale} scale")
-    parent = Checkpoint.open(path, standard.method, standard.scale)
-    _check_is(parent, method=standard.method)
-    return parent
-
-
-def _check_is(checkpoint: Checkpoint, **asked: str | None) -> None:
-    stored = {name: getattr(checkpoint.recipe, name) for name in asked}
-    if mismatch := describe_differences(stored, {n: v for n, v in asked.items() if v is not None}):
-        raise InputError(f"{checkpoint.path}: its {mismatch}")
-
-
 def _default_checkpoint(recipe: Recipe, corpus: Corpus) -> Checkpoint:
     if found := paths.find_checkpoint(RUNS, recipe, corpus):
         return found
     study = paths.training_folder(RUNS, recipe, corpus).parent
     others = sorted(study.glob(f"{recipe.method}*/{FILE_NAME}"))
     hint = f" Trained with other settings: {', '.join(map(str, others))}" if others else ""
+    if parents := ancestry(recipe.method)[1:]:
+        hint += f" --checkpoint shipped takes the weights of {parents[0]}, if they are shipped."
     name = paths.short_name(recipe)
     raise InputError(
         f"no checkpoint of {name} has these settings at the {recipe.scale} scale. Run `train` "

@@ -3,7 +3,6 @@
 import datetime
 import math
 import re
-import tomllib
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +15,7 @@ from pydantic import (
     field_validator,
 )
 
-from benchmarks.storage.text import read_text
+from benchmarks.systems.overrides import read_toml
 from methods.errors import InputError, unknown_name
 
 KINDS = ("train", "run")
@@ -60,10 +59,7 @@ class Resources(BaseModel):
 
 def read_resources(path: Path) -> dict[str, Resources]:
     """The request of each kind of job: the file's top-level keys, and then its section's."""
-    try:
-        document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    document = read_toml(path)
     sections = {name: value for name, value in document.items() if isinstance(value, dict)}
     for name in sections.keys() - set(KINDS):
         raise InputError(f"{path}: {unknown_name('section', name, KINDS)}")

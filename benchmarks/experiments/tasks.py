@@ -16,7 +16,7 @@ from benchmarks.runtime.cores import torch_threads
 from benchmarks.runtime.devices import Placement
 from benchmarks.studies.controls import Pilot
 from benchmarks.studies.rows import PlannedRun
-from benchmarks.systems.checkpoints import Checkpoint
+from benchmarks.systems.checkpoints import SHIPPED, Checkpoint
 from benchmarks.systems.recipe import Recipe
 from benchmarks.systems.system import System
 from methods.errors import InputError
@@ -125,8 +125,16 @@ class EvaluationTask:
         return self._placement("cpu") if device == "cpu" or not (device or has_gpu) else None
 
     def _open(self, placement: Placement | None) -> tuple[SystemOnSet, Path]:
-        checkpoint = Checkpoint.open(self.checkpoint) if self.checkpoint else None
-        system = System(self.row.recipe, checkpoint, self.row.nfe)
+        row, recipe, checkpoint = self.row, self.row.recipe, None
+        if self.checkpoint:
+            opened = Checkpoint.open(self.checkpoint, recipe.method, recipe.scale, recipe.flat())
+            checkpoint = opened.for_method(recipe.method)
+        system = System(recipe, checkpoint, row.nfe, row.seed)
         under_test = SystemOnSet(system, self.test_set, placement)
-        seed, is_sweep = self.row.training_seed, self.row.is_sweep
-        return under_test, under_test.folder(self.results, training_seed=seed, is_sweep=is_sweep)
+        return under_test, under_test.folder(
+            self.results,
+            own_checkpoint=row.checkpoint is not None
+            and not row.checkpoint.is_relative_to(SHIPPED),
+            training_seed=row.training_seed,
+            is_sweep=row.is_sweep,
+        )

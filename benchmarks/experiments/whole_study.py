@@ -1,27 +1,16 @@
-"""`reproduce`: like make, bring the paper's tables up to date with the least work."""
+"""`reproduce`: the paper's tables, or a study of the user's own."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from benchmarks.cost.rates import CheckRecord, check_path, load_check
-from benchmarks.evaluation.pool import ScoringPool
-from benchmarks.experiments import forecast
-from benchmarks.experiments.local import InThisProcess, Pool, local_slots
-from benchmarks.experiments.plan import Plan
-from benchmarks.experiments.schedule import Runner, run_jobs
+from benchmarks.experiments.own_study import open_study, run_study
 from benchmarks.experiments.single import with_flags
-from benchmarks.experiments.slurm_resources import Resources, read_resources
-from benchmarks.experiments.tasks import EvaluationTask
-from benchmarks.metrics.registry import choose_metrics
+from benchmarks.experiments.slurm_resources import read_resources
+from benchmarks.experiments.workplace import Workplace
 from benchmarks.reporting import report_on
-from benchmarks.runtime.devices import Placement
 from benchmarks.runtime.ranks import is_launched
-from benchmarks.storage.files import REPORTS, RESULTS, RUNS, PathLike
-from benchmarks.storage.runs import study_name
+from benchmarks.storage.files import REPORTS, RESULTS, PathLike
 from benchmarks.studies.controls import pilot_at
 from benchmarks.studies.rows import SEEDS_OF_A_RETRAINING, study_rows
 from methods.errors import InputError
@@ -33,6 +22,7 @@ logger = logging.getLogger(__name__)
 def reproduce(
     tables: Sequence[int] = (1, 2),
     *,
+    study: PathLike | None = None,
     scale: str | None = None,
     data: PathLike | None = None,
     retrain: bool = False,
@@ -59,84 +49,49 @@ def reproduce(
     The arguments are the flags of `python -m benchmarks.reproduce`; `settings` is `--set`.
 
     Returns:
-        The Markdown of each table by its number; nothing for a dry run.
+        The Markdown of each table by its number, where a study's is 0; nothing for a dry run.
     """
     if is_launched():
         raise InputError("reproduce starts its own processes; run it without a launcher")
     for name, count in {"jobs": jobs, "seeds": seeds}.items():
         if count is not None and count < 1:
             raise InputError(f"{name} must be at least 1, not {count}")
-    choose_metrics(metrics, None)  # a mistyped name must not wait for the trainings to end
     resources = None if slurm is None else read_resources(Path(slurm))
+    place = Workplace(Path(out), device, jobs, resources, dry_run, rates)
+    overrides = with_flags(settings, subset, mixtures, channel)
+
+    if study is not None:
+        if controls or sweep or tuple(tables) != (1, 2):
+            raise InputError(
+                "--study names its own rows: it takes no --tables, --controls or --sweep"
+            )
+        own = open_study(study)
+        flags: dict[str, object] = {
+            "scale": scale,
+            "data": data and str(data),
+            "limit": limit,
+            "metrics": metrics,
+        }
+        flags |= {"seeds": seeds and [*range(seeds)], "settings": {**own.settings, **overrides}}
+        own = own.model_copy(update={name: v for name, v in flags.items() if v is not None})
+        if not (done := run_study(own, Path(study).stem, place, retrain=retrain, force=force)):
+            return {}
+        logger.info("the report is in %s", done.folder)
+        return {0: done.markdown}
+
     if seeds is None:
         seeds = SEEDS_OF_A_RETRAINING.get(scale or "", 1) if retrain else 1
-    overrides = with_flags(settings, subset, mixtures, channel)
     rows = study_rows(tables, scale, overrides, controls, sweep=sweep, seeds=seeds)
-    root, corpus = Path(out), None if data is None else Path(data).expanduser()
     scale = rows[0].recipe.scale
-    make_plan = partial(Plan, rows, retrain=retrain, limit=limit, metrics=metrics, force=force)
-    make_plan = partial(make_plan, pilot=pilot_at(scale) if pilot else None)
-
-    if dry_run and corpus and not corpus.exists():
-        logger.info("%s does not exist yet: assuming a full test set, and no earlier work", corpus)
-        with TemporaryDirectory() as empty:
-            plan = make_plan(None, Path(empty))
-        size = min(filter(None, (limit, rows[0].recipe.data.test_mixtures)))
-    else:
-        checked = partial(EvaluationTask.is_done, device=device)
-        plan = make_plan(corpus, root, is_done=EvaluationTask.seems_done if dry_run else checked)
-        size = len(plan.test_set)
-    reused = ", and their scores are reused (see --force)" * bool(plan.current)
-    logger.info("%d of %d rows are up to date%s", plan.current, len(rows), reused)
-    for name, cause in plan.failures.items():
-        logger.error("%s cannot start: %s", name, cause)
-    if dry_run:
-        if plan.jobs:
-            logger.info("%s", forecast.counted(plan.jobs, size, _rates(rates, root, device)))
+    first = pilot_at(scale) if pilot else None
+    outcome = place.bring_up_to_date(
+        rows, data, limit, metrics, retrain=retrain, force=force, pilot=first
+    )
+    if outcome is None:
         return {}
-
-    failures = dict(plan.failures)
-    if plan.jobs:
-        logger.info("%s", forecast.listed(plan.jobs, size))
-        if any(job.needs for job in plan.jobs):  # nor must a broken library
-            with closing(ScoringPool(1)) as scorers:
-                scorers.check(choose_metrics(metrics, plan.test_set.record))
-        logs = root / RUNS / "jobs" / study_name(plan.test_set.record, scale)
-        with closing(_runner(plan, logs, device, jobs, resources)) as runner:
-            failures |= run_jobs(plan.jobs, runner)
-    lost = sum(name.startswith("run-") for name in failures)
-    if lost < len(rows):
-        is_local = resources is None
-        done = [] if failures else [task.folder(device, is_local=is_local) for task in plan.tasks]
-        own = report_on(root / RESULTS, root / REPORTS, plan.test_set.record, scale, done)
-    if failures:
-        name, cause = next(iter(failures.items()))
-        raise InputError(f"{lost} of {len(rows)} rows failed; the first cause was {name}: {cause}")
-    logger.info("the report is in %s", own.folder)
-    return {table: own.tables[table] for table in tables}
-
-
-def _rates(named: PathLike | None, root: Path, device: str | None) -> CheckRecord | None:
-    """The record of `check` that was named, or else that of this machine's device, if any."""
-    if named:
-        return load_check(Path(named))
-    with suppress(InputError):  # a dry run may name a device that only a cluster's nodes have
-        if (own := check_path(root / RESULTS, Placement.choose(device, "fp32").name)).exists():
-            named = own
-    return load_check(Path(named)) if named else None
-
-
-def _runner(
-    plan: Plan,
-    logs: Path,
-    device: str | None,
-    at_once: int | None,
-    resources: Mapping[str, Resources] | None,
-) -> Runner:
-    if resources:
-        from benchmarks.experiments.slurm import Cluster
-
-        return Cluster(resources, logs, device, at_once or len(plan.jobs))
-    alone = at_once == 1 or len(plan.jobs) == 1
-    slots = local_slots(device, 1 if alone else at_once)
-    return InThisProcess(slots[0]) if alone else Pool(slots, logs)
+    if outcome.lost < len(rows):
+        folders = place.root / RESULTS, place.root / REPORTS
+        report = report_on(*folders, outcome.test_set, scale, list(outcome.folders.values()))
+    outcome.raise_for_failures(len(rows))
+    logger.info("the report is in %s", report.folder)
+    return {table: report.tables[table] for table in tables}

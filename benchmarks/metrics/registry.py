@@ -1,55 +1,71 @@
-"""The metrics that run in worker processes, and the names that `--metrics` accepts.
+"""Metrics by the names of their columns: ours, installed plugins, and those registered by hand."""
 
-A scorer takes references (K, L) with the target first, one estimate (L,) and the sample rate.
-It returns a value for each of its columns, or raises. It imports its library when first called.
-"""
-
-import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
-from typing import Any
+from importlib.metadata import entry_points
 
-import numpy as np
-
-from benchmarks.audio import resample
-from benchmarks.metrics.sdr import bss_eval
-from benchmarks.storage.records import MixtureSetRecord
+from benchmarks.metrics.built_in import RATIOS, STANDARD
+from benchmarks.metrics.metric import Metric
+from benchmarks.metrics.pretrained import speaker_similarity, word_errors
+from benchmarks.storage.records import Column, MixtureSetRecord
 from methods.errors import InputError, unknown_name
+from methods.plugin_files import import_plugin_files
 
+ENTRY_POINT_GROUP = "floss_bench.metrics"
 SCORING_VERSION = "1"
-"""Raised whenever a change would alter a score, so that stored runs count as stale."""
-
-RATIOS = ("si_sdr", "si_sdri")
-"""The metrics that cost next to nothing, and need no worker."""
+"""Raised whenever a change would alter a standard score, so that stored runs count as stale."""
 DEFAULT_METRICS = (*RATIOS, "sdr", "sir", "sar", "estoi", "pesq", "dnsmos_ovr")
-_WIDE_BAND, _NARROW_BAND = 16_000, 8000
+STANDARD_COLUMNS = {name: Column(floor=each.floor) for each in STANDARD for name in each.columns}
 
-Scorer = Callable[[np.ndarray, np.ndarray, int], Sequence[float]]
+_NARROW_BAND = 8000
+_BUILT_IN = [*STANDARD, word_errors(), speaker_similarity()]
+_registered: list[Metric] = []
+
+logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Metric:
-    """A scorer, and what it needs.
+def register_metric(metric: Metric) -> None:
+    """Register a metric for the life of this process. It replaces an earlier one of its columns."""
+    if not isinstance(metric, Metric):
+        raise InputError(f"register_metric takes a Metric, not {type(metric).__name__}")
+    _refuse_taken(metric, [*_BUILT_IN, *_installed()])
+    names = set(metric.columns)
+    _registered[:] = [*(each for each in _registered if names.isdisjoint(each.columns)), metric]
 
-    Attributes:
-        modules: What it imports.
-        fix: The command that installs them.
-        longest_seconds: Longer clips are left out, for every system alike.
-    """
 
-    columns: tuple[str, ...]
-    scorer: Scorer
-    modules: tuple[str, ...] = ()
-    fix: str = ""
-    longest_seconds: float = math.inf
+def known_metrics() -> dict[str, Metric]:
+    """The metric of each column, in column order."""
+    import_plugin_files()
+    every = [*_BUILT_IN, *_installed(), *_registered]
+    return {name: metric for metric in every for name in metric.columns}
+
+
+def metrics_of(columns: Iterable[str]) -> list[Metric]:
+    """Those that give any of these columns, each once."""
+    wanted = set(columns)
+    return list({id(m): m for name, m in known_metrics().items() if name in wanted}.values())
+
+
+def described(columns: Iterable[str]) -> dict[str, Column]:
+    """What a run records of those among `columns` that are known and not standard."""
+    known = known_metrics()
+    return {n: known[n].described[n] for n in columns if n in known and n not in STANDARD_COLUMNS}
+
+
+def is_computable(column: str) -> bool:
+    """Whether this process can score it."""
+    metric = known_metrics().get(column)
+    return column in RATIOS or (metric is not None and metric.scorer is not None)
 
 
 def choose_metrics(names: Iterable[str] | None, test_set: MixtureSetRecord | None) -> list[str]:
-    """The metrics that were asked for, in column order; by default those that suit the set."""
-    known = [*RATIOS, *(column for metric in METRICS for column in metric.columns)]
+    """The columns that were asked for, in order; by default those that suit the set.
+
+    A metric with a weight comes whole.
+    """
+    known = {name: metric for name, metric in known_metrics().items() if is_computable(name)}
     if names is None:
         if test_set and not test_set.speech:
             return list(RATIOS)
@@ -66,6 +82,7 @@ def choose_metrics(names: Iterable[str] | None, test_set: MixtureSetRecord | Non
             raise unknown_name("metric", name, known)
     if not chosen:
         raise InputError(f"no metric was named. Known: {', '.join(known)}")
+    chosen += [name for each in metrics_of(chosen) if each.weight for name in each.columns]
     return [name for name in known if name in chosen]
 
 
@@ -78,71 +95,21 @@ def check_imports(modules: Iterable[str]) -> None:
             raise RuntimeError(f"{type(error).__name__}: {error}") from None
 
 
-def _bss_eval(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
-    return bss_eval(references, estimate)
-
-
-def _estoi(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
-    from pystoi import stoi
-
-    np.random.seed(0)  # noqa: NPY002 (pystoi dithers with the global generator)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Not enough STFT frames")  # else it returns 1e-5
-        try:
-            return [stoi(references[0], estimate, rate, extended=True)]
-        except (RuntimeWarning, np.exceptions.AxisError):
-            raise ValueError("too little speech: ESTOI needs about 0.4 s") from None
-
-
-def _pesq(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
-    from pesq import pesq
-
-    reference, estimate = (resample(x, rate, _WIDE_BAND) for x in (references[0], estimate))
-    return [pesq(_WIDE_BAND, reference, estimate, "wb")]
-
-
-def _pesq_nb(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
-    from pesq import pesq
-
-    reference, estimate = (resample(x, rate, _NARROW_BAND) for x in (references[0], estimate))
-    return [pesq(_NARROW_BAND, reference, estimate, "nb")]
-
-
-def _dnsmos(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
-    from benchmarks.metrics import dnsmos
-
-    return [dnsmos.overall_quality(resample(estimate, rate, dnsmos.SAMPLE_RATE))]
-
-
-def _visqol(references: np.ndarray, estimate: np.ndarray, rate: int) -> Sequence[float]:
-    pair = (resample(x, rate, _WIDE_BAND).astype(np.float64) for x in (references[0], estimate))
-    return [_visqol_model().measure_from_arrays(*pair, _WIDE_BAND).moslqo]
-
-
 @cache
-def _visqol_model() -> Any:
-    from visqol import VisqolApi
+def _installed() -> list[Metric]:
+    """A broken one is named, and harms no other."""
+    found: list[Metric] = []
+    for point in entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            if not isinstance(metric := point.load(), Metric):
+                raise TypeError("it is not a Metric")
+            _refuse_taken(metric, [*_BUILT_IN, *found])
+            found.append(metric)
+        except Exception as error:
+            logger.warning("the metric %s (%s) is left out: %s", point.name, point.value, error)
+    return found
 
-    model = VisqolApi()
-    model.create(mode="speech", use_lattice_model=True)
-    return model
 
-
-_REINSTALL = "pip install --force-reinstall --no-deps "
-# PESQ's native code has room for 50 utterances, and writes past it. Speech has up to one a second.
-_PESQ = ("pesq",), _REINSTALL + "--no-cache-dir pesq", 40.0
-METRICS = [
-    Metric(("sdr", "sir", "sar"), _bss_eval),
-    Metric(("estoi",), _estoi, ("pystoi",), _REINSTALL + "pystoi"),
-    Metric(("pesq",), _pesq, *_PESQ),
-    Metric(("pesq_nb",), _pesq_nb, *_PESQ),
-    Metric(
-        ("dnsmos_ovr",),
-        _dnsmos,
-        ("onnx", "onnxruntime", "speechmos"),
-        _REINSTALL + "onnx onnxruntime speechmos==0.0.1.1",
-    ),
-    Metric(
-        ("visqol",), _visqol, ("visqol", "ai_edge_litert"), "pip install 'visqol-python[lattice]'"
-    ),
-]
+def _refuse_taken(metric: Metric, others: Iterable[Metric]) -> None:
+    if taken := [name for other in others for name in other.columns if name in metric.columns]:
+        raise InputError(f"an installed metric already has the column {taken[0]!r}")

@@ -124,8 +124,7 @@ def _choose_system(
     weights = None
     if checkpoint is not None:
         weights = Checkpoint.open(Path(checkpoint), method)
-        if method not in (None, weights.recipe.method):
-            raise InputError(f"{weights.path}: its method is {weights.recipe.method}, not {method}")
+        weights = weights.for_method(method or weights.recipe.method)
     elif get_method(method := method or DEFAULT_METHOD).trainable:
         if not (shipped := paths.shipped_path(resolve(method))).exists():
             raise InputError(f"no checkpoint of {method} is shipped; name one with --checkpoint")

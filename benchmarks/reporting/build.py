@@ -40,7 +40,7 @@ def report(results: Path | str = RESULTS, out: Path | str = REPORTS) -> list[Stu
     judged = [(study, judge(study)) for study in find_studies(Path(results))]
     reports = [_report_on(study, verdicts, Path(out) / study.name) for study, verdicts in judged]
     if (index := overview.index(judged)) and _is_ours(Path(out, "README.md")):
-        _update(Path(out), {"README.md": f"{readme.MARK}\n\n{index}".encode()})
+        update_files(Path(out), {"README.md": f"{readme.MARK}\n\n{index}".encode()})
     return reports
 
 
@@ -54,14 +54,18 @@ def report_on(
     raise InputError(f"{results}: has no sound run on {test_set.name}")
 
 
+def refuse_foreign(folder: Path) -> None:
+    """Raise if a report in `folder` would replace a README that is not one of ours."""
+    if not _is_ours(path := folder / "README.md"):
+        raise InputError(f"{path}: not written by the report command; move it, or change --out")
+
+
 def _is_ours(path: Path) -> bool:
     return not path.exists() or path.read_bytes().startswith(readme.MARK.encode())
 
 
 def _report_on(study: Study, verdicts: Sequence[Verdict], folder: Path) -> StudyReport:
-    if not _is_ours(path := folder / "README.md"):
-        raise InputError(f"{path}: not written by the report command; move it, or change --out")
-
+    refuse_foreign(folder)
     grids = {layout.table.number: tables.grid(study, layout) for layout in study.layouts}
     drawn = figures.draw(study)
     texts = {
@@ -72,7 +76,7 @@ def _report_on(study: Study, verdicts: Sequence[Verdict], folder: Path) -> Study
         number = layout.table.number
         texts[f"table{number}.tex"] = latex(grids[number])
         texts[f"table{number}.csv"] = csv_text(tables.records(study, layout))
-    _update(folder, {name: text.encode() for name, text in texts.items()} | drawn)
+    update_files(folder, {name: text.encode() for name, text in texts.items()} | drawn)
     for name in figures.FIGURES.keys() - drawn.keys():
         for file in name, figures.as_pdf(name):
             (folder / file).unlink(missing_ok=True)
@@ -81,7 +85,8 @@ def _report_on(study: Study, verdicts: Sequence[Verdict], folder: Path) -> Study
     return StudyReport(study.name, study.scale, study.test_set.digest, folder, printable)
 
 
-def _update(folder: Path, files: Mapping[str, bytes]) -> None:
+def update_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write those that have changed."""
     for name, contents in files.items():
         path = folder / name
         if not path.is_file() or path.read_bytes() != contents:

@@ -3,7 +3,8 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,8 +64,7 @@ class Plot:
 def draw(study: Study) -> dict[str, bytes]:
     """The figures that the study has data for, by file name."""
     drawn = {}
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with styled():
         for name, plot in FIGURES.items():
             figure = Figure(figsize=(8, 4), dpi=100, layout="constrained")
             axes = figure.subplots()
@@ -78,6 +78,14 @@ def draw(study: Study) -> dict[str, bytes]:
             figure.legend(loc="outside right center")
             drawn[name], drawn[as_pdf(name)] = _png(figure), _pdf(figure)
     return drawn
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The context in which to make and save a figure."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
 
 
 def as_pdf(name: str) -> str:

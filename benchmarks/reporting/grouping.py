@@ -49,16 +49,19 @@ class Study:
     @property
     def caption(self) -> str:
         """What must be said wherever the study's scores appear."""
-        test_set = self.test_set
-        origin = "SYNTHETIC" if test_set.speech else "GENERATED"
-        speech = f"{origin} test" if test_set.synthetic else "test"
-        mixtures = "mixture" if test_set.mixtures == 1 else "mixtures"
         scale = f"{self.scale} scale, " if self.scale else ""
-        return (
-            f"{scale}{test_set.mixtures} {speech} {mixtures} ({test_set.name}, "
-            f"{test_set.num_sources} sources, {test_set.sample_rate / 1000:g} kHz)"
-            + (f", mean of {self.seeds} training seeds" if self.seeds > 1 else "")
-        )
+        seeds = f", mean of {self.seeds} training seeds" if self.seeds > 1 else ""
+        return scale + caption_of(self.test_set) + seeds
+
+
+def caption_of(test_set: MixtureSetRecord) -> str:
+    """Its size and its kind."""
+    origin = ("SYNTHETIC " if test_set.speech else "GENERATED ") * test_set.synthetic
+    mixtures = "mixture" if test_set.mixtures == 1 else "mixtures"
+    return (
+        f"{test_set.mixtures} {origin}{test_set.split} {mixtures} ({test_set.name}, "
+        f"{test_set.num_sources} sources, {test_set.sample_rate / 1000:g} kHz)"
+    )
 
 
 def find_studies(results: Path, chosen: Collection[Path] = ()) -> list[Study]:

@@ -29,6 +29,7 @@ _LATEX = str.maketrans(
         "±": r"$\pm$",
         "†": r"$^\dagger$",
         "‡": r"$^\ddagger$",
+        "↓": r"$\downarrow$",
         "–": "--",
     }
 )

@@ -13,9 +13,9 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.metrics.floors import FLOORS, filled_scores
+from benchmarks.metrics.floors import columns_of, filled_scores
 from benchmarks.reporting.intervals import Interval, Speakers, mean_interval, t_margin
-from benchmarks.storage.records import SystemRecord
+from benchmarks.storage.records import Column, SystemRecord
 from benchmarks.storage.runs import KEYS, SWEEP, Run
 from benchmarks.studies.controls import Control, read_controls
 
@@ -51,18 +51,22 @@ class Entry:
         return self.run.record.system
 
     @cached_property
+    def columns(self) -> dict[str, Column]:
+        return columns_of(self.run.record)
+
+    @cached_property
     def scores(self) -> pd.DataFrame:
         """The scores that count, by mixture and source, with a column for every metric."""
         if self.members:
             return pd.concat([each.scores for each in self.members]).groupby(level=KEYS).mean()
         scores = filled_scores(self.run).set_index(KEYS).sort_index()
-        return scores[self.run.record.metrics].reindex(columns=list(FLOORS))
+        return scores[self.run.record.metrics].reindex(columns=list(self.columns))
 
     @cached_property
     def means(self) -> dict[str, Interval]:
         """The mean of each metric that has a value. Over several seeds, it allows for them too."""
         found = {}
-        for name in FLOORS:
+        for name in self.columns:
             if self.members and not all(name in each.means for each in self.members):
                 continue
             if mean := mean_interval(self.scores[name], self.speakers):

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from benchmarks.metrics.floors import FLOORS
-from benchmarks.metrics.registry import RATIOS
+from benchmarks.metrics.built_in import RATIOS
+from benchmarks.metrics.registry import STANDARD_COLUMNS
 from benchmarks.reporting.comparisons import all_like_budgets, clear_winners
 from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import FEWEST_SPEAKERS, Interval
@@ -28,7 +28,7 @@ _EXTRAS = ("pesq_nb", "visqol")  # columns that a table has only if some run doe
 
 def figure(value: float, metric: str, sign: str = "") -> str:
     """A number with as many decimals as the paper gives the metric."""
-    return f"{value:{sign}z.{3 if metric == 'estoi' else 2}f}"
+    return f"{value:{sign}z.{3 if metric in ('estoi', 'speaker_similarity') else 2}f}"
 
 
 def margin(interval: Interval, metric: str) -> str:
@@ -66,7 +66,7 @@ def grid(study: Study, layout: Layout) -> Grid:
 def records(study: Study, layout: Layout) -> list[Record]:
     """The table as programs read it, with every metric and both ends of each interval."""
     is_narrow = any("pesq_nb" in entry.means for entry in study.entries)
-    metrics = [name for name in FLOORS if is_narrow or name != "pesq_nb"]
+    metrics = [name for name in STANDARD_COLUMNS if is_narrow or name != "pesq_nb"]
     found: list[Record] = []
     for line in layout.lines:
         entry = line.entry
@@ -102,6 +102,16 @@ def grouped_notes(entries: Sequence[Entry], remarks: Callable[[Entry], Iterable[
     ]
 
 
+def remarks_on(entries: Sequence[Entry], metrics: Sequence[str]) -> list[str]:
+    """What must stand under any table of these runs: oracles, warnings and missing values."""
+    oracle = "An oracle sees the references: it is a yardstick, not a separator."
+    return [
+        *[oracle] * any(entry.system.kind == "oracle" for entry in entries),
+        *grouped_notes(entries, lambda e: (f"W{note[1:]}" for note in e.run.record.warnings)),
+        *grouped_notes(entries, lambda entry: _missing(entry, metrics)),
+    ]
+
+
 def _cell(line: Line, metric: str, winner: Entry | None) -> Cell:
     theirs = line.row.figures.get(metric) if line.row else None
     beside = "" if theirs is None else f" ({figure(theirs, metric)})"
@@ -121,15 +131,16 @@ def _measured(entry: Entry, metric: str) -> int:
 
 def _missing(entry: Entry, metrics: Sequence[str]) -> Iterable[str]:
     total = len(entry.scores)
-    for metric in metrics:
+    for metric in (name for name in metrics if name in entry.run.record.metrics):
         measured, counted = _measured(entry, metric), entry.scores[metric].count()
-        if metric in entry.run.record.metrics and measured < total:
+        if measured < total:
             fates = {
-                f"counted as {FLOORS[metric]:g}": counted - measured,
+                f"counted as {entry.columns[metric].floor:g}": counted - measured,
                 "left out because of the reference": total - counted,
             }
             rest = " and ".join(f"{count} {fate}" for fate, count in fates.items() if count)
-            yield f"‡ {HEADINGS[metric]} scored {measured} of {total} sources, with {rest}"
+            name = HEADINGS.get(metric, metric)
+            yield f"‡ {name} scored {measured} of {total} sources, with {rest}"
 
 
 def _sampled(study: Study) -> str:
@@ -168,9 +179,4 @@ def _notes(study: Study, layout: Layout, metrics: Sequence[str]) -> list[str]:
         for line in layout.lines
         if (entry := line.entry) and not line.row and entry.changes_name != spell(entry.changes)
     )
-    if any(entry.system.kind == "oracle" for entry in layout.entries):
-        notes.append("An oracle sees the references: it is a yardstick, not a separator.")
-    notes += grouped_notes(
-        layout.entries, lambda entry: (f"W{note[1:]}" for note in entry.run.record.warnings)
-    )
-    return notes + grouped_notes(layout.entries, lambda entry: _missing(entry, metrics))
+    return notes + remarks_on(layout.entries, metrics)

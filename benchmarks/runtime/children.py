@@ -18,6 +18,8 @@ from logging.handlers import QueueHandler
 from queue import SimpleQueue
 from typing import IO, Any, TypeVar
 
+import cloudpickle
+
 from benchmarks.runtime.allocator import keep_freed_memory
 
 T = TypeVar("T")
@@ -67,7 +69,8 @@ class Child:
             process: Any = self._process
         try:
             # Pickled twice, so that the thread which listens need not import what the call needs.
-            _send(process.stdin, (pickle.dumps((function, arguments)), timeout))
+            # cloudpickle also takes a function from a script or a notebook.
+            _send(process.stdin, (cloudpickle.dumps((function, arguments)), timeout))
             while isinstance(reply := pickle.load(process.stdout), logging.LogRecord):
                 if (logger := logging.getLogger(reply.name)).isEnabledFor(reply.levelno):
                     logger.handle(reply)

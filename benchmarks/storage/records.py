@@ -65,7 +65,8 @@ class TrainingRecord(_Record):
     @property
     def corpora(self) -> dict[str, str]:
         """The name of each corpus of the lineage, by its digest."""
-        return {each.corpus_digest: each.corpus for each in (*self.lineage, self)}
+        earlier = {each.corpus_digest: each.corpus for each in self.lineage}
+        return earlier | {self.corpus_digest: self.corpus}
 
 
 class SystemRecord(_Record):
@@ -108,6 +109,19 @@ class MixtureSetRecord(_Record):
     split: Literal["test", "dev"] = "test"
 
 
+class Column(_Record):
+    """How to read a column of scores."""
+
+    floor: float
+    """The worst that an item can count in a mean, and what a failed one counts."""
+    higher_is_better: bool = True
+    weight: str | None = None
+    """The column by which items are weighted in a mean, as words are for a word error rate."""
+    version: str = ""
+    """Scores that were computed with another are computed again."""
+    imported: bool = False
+
+
 Experiment = tuple[SystemRecord, MixtureSetRecord]
 
 
@@ -119,6 +133,8 @@ class RunRecord(_Record):
     test_set: MixtureSetRecord
     metrics: list[str]
     """The columns of `scores.csv` that were computed."""
+    columns: dict[str, Column] = {}
+    """Those of `metrics` that are not standard ones. A report then needs no plugin."""
     fingerprint: list[float] | None = None
     """A few numbers made from the estimates of one mixture, which tell whether they change."""
     nfe: float | None

@@ -2,10 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
+from benchmarks.data import DataSettings
+from benchmarks.studies.built_in import table_study
 from benchmarks.studies.controls import Control, read_controls
-from benchmarks.studies.paper import table_rows
+from benchmarks.studies.study_file import StudyFile, StudyRow
+from benchmarks.systems import paths
 from benchmarks.systems.recipe import Recipe, resolve
+from methods.predictive import Predictive
 from methods.registry import get_method
 from methods.settings import Overrides
 
@@ -17,13 +22,42 @@ SEEDS_OF_A_RETRAINING = {"mini": 3}
 
 @dataclass(frozen=True)
 class PlannedRun:
-    """One run: a recipe, trained with a seed and evaluated at an NFE."""
+    """One run: a recipe, trained with a seed or given its weights, and evaluated at an NFE.
+
+    Attributes:
+        seed: That of the sampler's noise.
+        data: How its test set is made, if not as the recipe says.
+    """
 
     recipe: Recipe
     nfe: int
     training_seed: int = 0
     split: str = "test"
     is_sweep: bool = field(default=False, compare=False)
+    checkpoint: Path | None = None
+    seed: int = 0
+    data: DataSettings | None = None
+
+
+def runs_of(row: StudyRow, study: StudyFile) -> list[PlannedRun]:
+    """A run for each seed of a row's training or, if it names a checkpoint, of its sampler."""
+    assert row.method is not None
+    method, seeds = get_method(row.method), list(dict.fromkeys(row.seeds or study.seeds))
+    if row.checkpoint is None:
+        recipe = resolve(row.method, row.variant, study.scale, study.settings | row.settings)
+        first = PlannedRun(recipe, _nfe(row, recipe), split=study.split)
+        return [replace(first, training_seed=seed) for seed in (seeds if method.trainable else [0])]
+
+    shared = {name: v for name, v in study.settings.items() if not name.startswith("train.")}
+    asked = row.variant, study.scale, shared | row.settings
+    weights = paths.named_checkpoint(row.checkpoint, row.method, *asked)
+    recipe, data = weights.to_score(*asked)
+    first = PlannedRun(
+        recipe, _nfe(row, recipe), split=study.split, checkpoint=weights.path, data=data
+    )
+    return [
+        replace(first, seed=seed) for seed in ([0] if issubclass(method, Predictive) else seeds)
+    ]
 
 
 def study_rows(
@@ -36,11 +70,13 @@ def study_rows(
     seeds: int = 1,
 ) -> list[PlannedRun]:
     """The tables' rows, their controls and their sweeps, each once. A control's settings win."""
-    listed = [(row.method, row.variant, row.nfe) for table in tables for row in table_rows(table)]
-    listed += [(method, None, 0) for table in tables for method in EXTRA_ROWS.get(table, ())]
-    first = [PlannedRun(resolve(m, variant, scale, settings), nfe) for m, variant, nfe in listed]
-    trained = [row for row in first if get_method(row.recipe.method).trainable]
-    own = first + [replace(row, training_seed=seed) for seed in range(1, seeds) for row in trained]
+    listed = [row for table in tables for row in table_study(table).rows]
+    listed += [StudyRow(label=m, method=m) for table in tables for m in EXTRA_ROWS.get(table, ())]
+    study = StudyFile(scale=scale, seeds=[*range(seeds)], rows=listed[:1])
+    study = study.model_copy(update={"settings": dict(settings)})
+    planned = [run for row in listed for run in runs_of(row, study)]
+    own = sorted(planned, key=lambda run: run.training_seed)
+    first = [run for run in own if not run.training_seed]
 
     rows = list(own)
     for control in read_controls("controls") if controls else []:
@@ -50,6 +86,10 @@ def study_rows(
         on_dev = _repeats(control, first) if control.dev else []
         rows += [replace(row, split="dev", is_sweep=True) for row in on_dev]
     return list(dict.fromkeys(rows))
+
+
+def _nfe(row: StudyRow, recipe: Recipe) -> int:
+    return recipe.usual_nfe if row.nfe is None else row.nfe
 
 
 def _repeats(control: Control, rows: list[PlannedRun]) -> list[PlannedRun]:

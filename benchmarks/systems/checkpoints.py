@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,14 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
+from benchmarks.data.settings import DataSettings
 from benchmarks.storage.files import ASSETS, file_digest
 from benchmarks.storage.records import TrainingRecord
 from benchmarks.storage.tensor_files import ForeignFileError, TensorFormat, check_values
 from benchmarks.systems.recipe import Recipe, describe_differences, resolve
 from methods.base import Method
 from methods.errors import InputError
-from methods.registry import get_method
+from methods.registry import ancestry, get_method
 from methods.settings import Overrides
 
 FILE_NAME = "model.safetensors"
@@ -26,7 +27,10 @@ STATE_FILE = "state.safetensors"
 STATE_FORMAT = TensorFormat("training state", version=1)
 
 _FORMAT = TensorFormat("checkpoint", version=1)
-_NO_CORPUS = dict.fromkeys(("data.subset", "data.mixtures", "data.channel"))
+_NO_CORPUS = {
+    f"data.{name}": DataSettings.model_fields[name].default
+    for name in ("subset", "mixtures", "channel", *DataSettings.conditions)
+}
 """Clears the settings that belong to the corpus on which a checkpoint was trained."""
 
 
@@ -37,20 +41,29 @@ class Checkpoint:
     Attributes:
         training: How it was trained; None for another toolkit's file.
         foreign_weights: The weights of such a file. Ours are read only by `load`.
+        trained_as: The method that made it, if that is a class above the recipe's.
     """
 
     path: Path
     recipe: Recipe
     training: TrainingRecord | None
     foreign_weights: Mapping[str, Tensor] | None = None
+    trained_as: str | None = None
 
     @classmethod
-    def open(cls, path: Path, method: str | None = None, scale: str | None = None) -> "Checkpoint":
+    def open(
+        cls,
+        path: Path,
+        method: str | None = None,
+        scale: str | None = None,
+        overrides: Overrides | None = None,
+    ) -> "Checkpoint":
         """Open a checkpoint, or the one in a training's folder.
 
         Args:
             method: The method to ask, if the file is not one of ours.
             scale: The scale that supplies what such a file leaves unsaid.
+            overrides: The user's settings, for those that the method cannot take from a scale.
         """
         path = path / FILE_NAME if path.is_dir() else path
         try:
@@ -60,7 +73,8 @@ class Checkpoint:
                 with suppress(NotImplementedError):
                     settings, weights = get_method(method).read_foreign_checkpoint(path)
                     with _naming(path):
-                        return cls(path, resolve(method, None, scale, settings), None, weights)
+                        recipe = resolve(method, None, scale, _completed(settings, overrides or {}))
+                        return cls(path, recipe, None, weights)
             raise
         try:
             with _naming(path):
@@ -82,6 +96,17 @@ class Checkpoint:
         own = _FORMAT.header(self.path).get("speakers")
         return frozenset(own or listed.get(self.training.corpus_digest, ()))
 
+    def for_method(self, method: str) -> "Checkpoint":
+        """These weights for `method`, which is their own or a subclass of it."""
+        own = self.recipe
+        if own.method == method:
+            return self
+        if own.method not in ancestry(method):
+            raise InputError(f"{self.path}: its method is {own.method!r}, not {method!r}")
+        with _naming(self.path):
+            kept = resolve(method, own.variant, own.scale, own.training_settings())
+        return replace(self, recipe=kept, trained_as=own.method)
+
     def recipe_with(self, overrides: Overrides) -> Recipe:
         """The checkpoint's recipe with changes that leave its weights valid, such as a sampler."""
         recipe = self.recipe.overridden({**_NO_CORPUS, **overrides})
@@ -89,6 +114,24 @@ class Checkpoint:
         if mismatch := describe_differences(stored, recipe.training_settings()):
             raise InputError(f"{self.path} was trained with other settings: {mismatch}")
         return recipe
+
+    def to_score(
+        self, variant: str | None, scale: str | None, overrides: Overrides
+    ) -> tuple[Recipe, DataSettings]:
+        """Its recipe, and how its test set is made. A variant or scale of another is refused.
+
+        One that was trained elsewhere meets the scale's test set, at whatever rate it works.
+        """
+        own = self.recipe
+        asked = {
+            n: str(v) for n, v in {"variant": variant, "scale": scale}.items() if v is not None
+        }
+        if mismatch := describe_differences({"variant": own.variant, "scale": own.scale}, asked):
+            raise InputError(f"{self.path}: its {mismatch}")
+        if self.training is None:
+            return own, resolve(own.method, variant, scale, overrides).data
+        recipe = self.recipe_with(overrides)
+        return recipe, recipe.data
 
     def recipe_of_a_child(
         self, variant: str | None, scale: str | None, overrides: Overrides
@@ -139,6 +182,14 @@ def save_checkpoint(
     }
     dtype = getattr(torch, recipe.train.stored_dtype)
     _FORMAT.save(path, header, {name: _narrow(tensor, dtype) for name, tensor in weights.items()})
+
+
+def _completed(stated: Overrides, overrides: Overrides) -> Overrides:
+    """Another toolkit's settings, with the user's in place of each None."""
+    for name, value in stated.items():
+        if value is None and name not in overrides:
+            raise InputError(f"it does not state {name}; give `run` --set {name}=VALUE")
+    return {name: overrides[name] if value is None else value for name, value in stated.items()}
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,7 @@ _WORDS = {"true": True, "false": False, "none": None}  # TOML has no null
 
 def read_overrides(config: Path | None, assignments: Iterable[str] = ()) -> dict[str, Any]:
     """The settings of a TOML file and of `NAME=VALUE` assignments, which win."""
-    overrides: dict[str, Any] = {}
-    for key, value in ({} if config is None else _read_toml(config)).items():
-        is_section = isinstance(value, dict)
-        overrides |= {f"{key}.{n}": v for n, v in value.items()} if is_section else {key: value}
+    overrides = {} if config is None else as_overrides(read_toml(config))
     for assignment in assignments:
         name, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
@@ -29,7 +26,17 @@ def read_overrides(config: Path | None, assignments: Iterable[str] = ()) -> dict
     return {name: _as_meant(value) for name, value in overrides.items()}
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def as_overrides(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a TOML table, by dotted name, whether or not it has sections."""
+    overrides: dict[str, Any] = {}
+    for key, value in table.items():
+        is_section = isinstance(value, dict) and "." not in key
+        overrides |= {f"{key}.{n}": v for n, v in value.items()} if is_section else {key: value}
+    return {name: _as_meant(value) for name, value in overrides.items()}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file that a user wrote."""
     text = read_text(path)
     try:
         return tomllib.loads(text)

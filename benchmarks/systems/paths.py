@@ -1,21 +1,25 @@
 """What trainings and runs are called, and where a recipe's checkpoint is found."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.data import Corpus
-from benchmarks.storage.files import digest_of
+from benchmarks.storage.files import PathLike, digest_of
 from benchmarks.storage.records import SystemRecord
 from benchmarks.systems.checkpoints import FILE_NAME, SHIPPED, STATE_FILE, STATE_FORMAT, Checkpoint
-from benchmarks.systems.recipe import Recipe, differences
+from benchmarks.systems.recipe import Recipe, differences, resolve
 from benchmarks.systems.scales import DEFAULT_SCALE
+from methods.errors import InputError
+from methods.registry import ancestry
+from methods.settings import Overrides
 
 logger = logging.getLogger(__name__)
 
 
 def short_name(subject: Recipe | SystemRecord) -> str:
     """The method and its variant, such as `floss-3`."""
-    return _join(subject.method, subject.variant)
+    return joined(subject.method, subject.variant)
 
 
 def training_name(recipe: Recipe, seed: int) -> str:
@@ -25,13 +29,13 @@ def training_name(recipe: Recipe, seed: int) -> str:
         for name, value in recipe.changed_settings().items()
         if name in recipe.training_settings()
     }
-    return _join(short_name(recipe), seed and f"seed{seed}", changed and digest_of(changed)[:8])
+    return joined(short_name(recipe), seed and f"seed{seed}", changed and digest_of(changed)[:8])
 
 
 def run_name(system: SystemRecord, *, own_checkpoint: bool = False, training_seed: int = 0) -> str:
     """Such as `floss-3-nfe5`. Changed settings, or a checkpoint that was named, add a digest."""
     distinction = [system.changed_settings, own_checkpoint and system.checkpoint_digest]
-    return _join(
+    return joined(
         short_name(system),
         training_seed and f"training{training_seed}",
         system.requested_nfe and f"nfe{system.requested_nfe}",
@@ -48,11 +52,11 @@ def training_folder(runs: Path, recipe: Recipe, corpus: Corpus, seed: int = 0) -
     if not (plain.exists() or any(others)) or (data := corpus.training_data) is None:
         return plain
     own = (
-        runs / _join(corpus.name, digest_of([data.digest, data.contents])[:6], recipe.scale) / name
+        runs / joined(corpus.name, digest_of([data.digest, data.contents])[:6], recipe.scale) / name
     )
     if own.exists():
         return own
-    if _is_trained_on(plain, corpus):
+    if is_trained_on(plain, corpus):
         return plain
     logger.info("%s holds a training on another corpus of that name; this one's is %s", plain, own)
     return own
@@ -61,18 +65,15 @@ def training_folder(runs: Path, recipe: Recipe, corpus: Corpus, seed: int = 0) -
 def find_checkpoint(
     runs: Path, recipe: Recipe, corpus: Corpus, seed: int = 0, *, shipped: bool = True
 ) -> Checkpoint | None:
-    """A checkpoint with just this recipe: one trained on this corpus, or else a shipped one."""
-    folder = training_folder(runs, recipe, corpus, seed)
-    is_own = (folder / FILE_NAME).exists() and _is_trained_on(folder, corpus)
-    namesake = runs / f"{corpus.name}-{recipe.scale}" / folder.name / FILE_NAME
-    if not is_own and namesake.exists():
-        logger.warning(
-            "%s is not used: it was not trained on this corpus, only on one of the same name. "
-            "--checkpoint takes it all the same",
-            namesake,
-        )
-    paths = [folder / FILE_NAME] * is_own + [shipped_path(recipe)] * (shipped and not seed)
-    for path in filter(Path.exists, paths):
+    """A checkpoint with just this recipe: one trained on this corpus, or else a shipped one.
+
+    Args:
+        shipped: Whether weights from other data will do. Those from the corpus without its noise,
+            rooms and turns then come before the shipped ones.
+    """
+    corpora = dict.fromkeys([corpus, *[corpus.without_conditions()] * shipped])
+    paths = [path for each in corpora if (path := _own_checkpoint(runs, recipe, each, seed))]
+    for path in filter(Path.exists, paths + [shipped_path(recipe)] * (shipped and not seed)):
         checkpoint = Checkpoint.open(path)
         if not differences(checkpoint.recipe.training_settings(), recipe.training_settings()):
             return checkpoint
@@ -85,15 +86,49 @@ def shipped_path(recipe: Recipe) -> Path:
     return folder / f"{short_name(recipe)}.safetensors"
 
 
-def _is_trained_on(folder: Path, corpus: Corpus) -> bool:
-    """Whether the training in `folder`, finished or not, is on `corpus`. True if there is none."""
-    if (folder / FILE_NAME).exists():
-        training = Checkpoint.open(folder).training
+def named_checkpoint(
+    named: PathLike,
+    method: str,
+    variant: str | None,
+    scale: str | None,
+    overrides: Overrides | None = None,
+) -> Checkpoint:
+    """The checkpoint that a user names for a method: its own, or that of a class above it.
+
+    The word `shipped` stands for the nearest of those that the package has.
+    """
+    path = Path(named)
+    if str(named) == "shipped" and not path.exists():
+        standard = resolve(method, variant, scale)
+        found = (shipped_path(replace(standard, method=name)) for name in ancestry(method))
+        if not (path := next(filter(Path.exists, found), path)).exists():
+            name = short_name(standard)
+            raise InputError(f"no checkpoint of {name} is shipped at the {standard.scale} scale")
+    return Checkpoint.open(path, method, scale, overrides).for_method(method)
+
+
+def _own_checkpoint(runs: Path, recipe: Recipe, corpus: Corpus, seed: int) -> Path | None:
+    folder = training_folder(runs, recipe, corpus, seed)
+    if (folder / FILE_NAME).exists() and is_trained_on(folder, corpus):
+        return folder / FILE_NAME
+    if (namesake := runs / f"{corpus.name}-{recipe.scale}" / folder.name / FILE_NAME).exists():
+        logger.warning(
+            "%s is not used: it was not trained on this corpus, only on one of the same name. "
+            "--checkpoint takes it all the same",
+            namesake,
+        )
+    return None
+
+
+def is_trained_on(place: Path, corpus: Corpus) -> bool:
+    """Whether a checkpoint, or the training in a folder, is on `corpus`. True if there is none."""
+    if place.is_file() or (place / FILE_NAME).exists():
+        training = Checkpoint.open(place).training
         digest, contents = (
             (training.corpus_digest, training.corpus_contents) if training else ("", "")
         )
-    elif (folder / STATE_FILE).exists():
-        identity = STATE_FORMAT.header(folder / STATE_FILE).get("identity") or {}
+    elif (place / STATE_FILE).exists():
+        identity = STATE_FORMAT.header(place / STATE_FILE).get("identity") or {}
         digest, contents = identity.get("corpus", ""), identity.get("contents")
     else:
         return True
@@ -101,5 +136,6 @@ def _is_trained_on(folder: Path, corpus: Corpus) -> bool:
     return data is not None and digest == data.digest and contents in (None, data.contents)
 
 
-def _join(*parts: object) -> str:
+def joined(*parts: object) -> str:
+    """A name made of those parts that are not empty."""
     return "-".join(str(part) for part in parts if part)

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 _CHOICE_OF_DATA = (
     *("test_seconds", "test_mixtures", "dev_mixtures"),
     *("librimix_mode", "default_corpus", "subset", "mixtures", "channel"),
+    *DataSettings.conditions,
 )
-_LOCATION = "data.librispeech_root"
+_LOCATIONS = ("librispeech_root", "noise")
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 
@@ -75,7 +76,7 @@ class Recipe:
             f"{section}.{name}": value
             for section, settings in sections.items()
             for name, value in settings.model_dump(mode="json").items()
-            if f"{section}.{name}" != _LOCATION
+            if section != "data" or name not in _LOCATIONS
         }
 
     def training_settings(self) -> dict[str, Any]:
@@ -111,7 +112,7 @@ class Recipe:
 
     def overridden(self, overrides: Overrides) -> "Recipe":
         """A copy with some settings changed."""
-        current = {**self.flat(), _LOCATION: self.data.librispeech_root}
+        current = self.flat() | {f"data.{name}": getattr(self.data, name) for name in _LOCATIONS}
         return replace(self, **_sections(type(self.model), {**current, **overrides}))
 
 

@@ -4,6 +4,14 @@ from methods.settings import Overrides
 
 DEFAULT_SCALE = "cpu"
 
+PURPOSES = {
+    "smoke": "seconds, for tests",
+    "mini": "the paper's objective with no aids, on generated voices; minutes on one core",
+    "cpu": "speech, in one to two hours on one core",
+    "gpu": "speech, with both tables in about two days on one GPU",
+    "paper": "the paper's sizes and recipe",
+}
+
 _SMALL: Overrides = {
     "data.sample_rate": 16000,
     "train.optimizer": "muon",

@@ -47,6 +47,9 @@ class System:
         settings, changed = recipe.system_settings(), recipe.changed_settings()
         if training is None:  # the `train.*` settings describe nothing that happened
             settings = {name: v for name, v in settings.items() if not name.startswith("train.")}
+        departures = recipe.model.departures() + (recipe.train.departures() if training else [])
+        if checkpoint and checkpoint.trained_as:
+            departures.append(f"its weights were trained as {checkpoint.trained_as}")
         return SystemRecord(
             method=recipe.method,
             label=method.label or recipe.method,
@@ -57,7 +60,7 @@ class System:
             seed=self.seed,
             settings=settings,
             changed_settings={name: changed[name] for name in changed if name in settings},
-            departures=recipe.model.departures() + (recipe.train.departures() if training else []),
+            departures=departures,
             parameters=sum(parameter.numel() for parameter in method.parameters()),
             checkpoint_digest=file_digest(checkpoint.path) if checkpoint else None,
             training=training,

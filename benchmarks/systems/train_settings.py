@@ -26,33 +26,54 @@ class TrainSettings(Settings):
     """The settings that move the weights by rounding at most. They may change at a resume."""
 
     steps: PositiveInt = 250_000
+    """Optimiser steps, over all stages."""
     batch_size: PositiveInt = 32
+    """The examples of a step, over all processes."""
     optimizer: Literal["adamw", "muon"] = "adamw"
+    """AdamW, or Muon for the matrices and AdamW for the rest."""
     learning_rate: PositiveFloat = 1e-4
+    """The peak rate."""
     schedule: Literal["cosine", "constant"] = "cosine"
+    """After its rise, the rate falls as a cosine, or stays and then falls in a line."""
     warmup_fraction: float = Field(0.1, ge=0, lt=1)
+    """The share of the steps in which the cosine schedule rises."""
     warmup_steps: NonNegativeInt = 500
     """The constant schedule's rise. A share of `steps` would change when a training is extended."""
     decay_fraction: float = Field(0.2, gt=0, lt=1)
     """The share of the steps in which the constant schedule falls to zero."""
     weight_decay: NonNegativeFloat = 0.01
+    """Decoupled, as in AdamW."""
     max_gradient_norm: PositiveFloat | None = None
+    """Longer gradients are scaled down to this."""
     ema_decay: float = Field(0.999, ge=0, lt=1)
+    """Of the moving average of the weights, which is what a checkpoint holds."""
     warm_start_fraction: float = Field(0.0, ge=0, lt=1)
+    """The share of the steps that is a first stage, on the method's easier objective."""
     second_stage_rate_factor: PositiveFloat = 0.5
+    """The peak rate after a warm start, relative to that in it."""
     stored_dtype: Literal["float32", "float16"] = "float32"
+    """Of the checkpoint's weights."""
     parent: str | None = None
     """A digest of the checkpoint that `--init-from` named."""
 
     precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """Of matrix products; `auto` is bf16 where the hardware has it."""
     compile: Literal["auto", "on", "off"] = "auto"
+    """Whether torch.compile is used; `auto` does so from 1,000 steps."""
     cuda_graph: bool = True
+    """Whether a GPU may record a step once and replay it."""
     activation_checkpointing: bool = False
+    """Run each block again in the backward pass, to save memory."""
     micro_batch_size: PositiveInt | None = None
+    """Examples in one forward pass. None is the most that fit on a CUDA device, and else 1."""
     data_workers: NonNegativeInt = 4
+    """Processes that mix audio."""
     validate_every: PositiveInt = 5000
+    """Steps between two scores on the dev set."""
     validation_nfe: PositiveInt | None = None
+    """Network evaluations for those; None is the method's own."""
     checkpoint_seconds: NonNegativeFloat = 600
+    """How often the state is saved."""
 
     @property
     def warm_start_steps(self) -> int:

@@ -33,6 +33,9 @@ class _Copy:
         example = self.origin[self.index]
         return Example(self.name, example.mixture, example.sources)
 
+    def transcripts(self) -> list[str]:
+        return []
+
     def describe(self) -> list[dict[str, Any]]:
         return self.sources
 

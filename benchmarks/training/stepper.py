@@ -95,8 +95,11 @@ class Stepper:
         total = torch.zeros((), device=mixtures.device)
         for *part, random in zip(mixtures.split(size), sources.split(size), randoms, strict=True):
             more = random is not randoms[-1]
-            is_shared = isinstance(model, DistributedDataParallel)
-            with model.no_sync() if is_shared and more else nullcontext():
+            with (
+                model.no_sync()
+                if more and isinstance(model, DistributedDataParallel)
+                else nullcontext()
+            ):
                 with self.placement.autocast():
                     losses = model(*part, random)
                 if losses.shape != (len(part[0]),):

@@ -28,7 +28,9 @@ class AsteroidSettings(MethodSettings):
     """A class of `asteroid.models` and its keyword arguments. The rate and K are added."""
 
     architecture: str = "ConvTasNet"
+    """A class of `asteroid.models`."""
     arguments: dict[str, JsonValue] = {}
+    """Its keyword arguments."""
 
 
 class AsteroidNetwork(nn.Module):
@@ -84,9 +86,8 @@ class AsteroidAdapter(Predictive[AsteroidSettings]):
         settings: dict[str, Any] = {"model.architecture": name, "model.arguments": arguments}
         if "n_src" in arguments:
             settings["data.num_sources"] = arguments.pop("n_src")
-        if not (rate := arguments.pop("sample_rate", None)):
-            raise InputError(f"{path}: its model_args state no sample_rate; add it and save again")
-        settings["data.sample_rate"] = int(rate)
+        rate = arguments.pop("sample_rate", None)
+        settings["data.sample_rate"] = int(rate) if rate else None
         return settings, weights
 
 

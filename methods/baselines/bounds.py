@@ -1,4 +1,4 @@
-"""Rows that need no training: the floor of doing nothing, and two oracle masks."""
+"""Rows that need no training: the floor of doing nothing, the references, and two oracle masks."""
 
 from pydantic import Field
 from torch import Tensor
@@ -25,10 +25,21 @@ class Unprocessed(Method[MethodSettings]):
         return mixture[:, None].expand(-1, self.num_sources, -1)
 
 
+class References(Oracle[MethodSettings]):
+    """The references themselves: the best that a metric can give, as for word errors."""
+
+    label = "Clean sources"
+    any_rate = True
+
+    def separate_knowing(self, mixture: Tensor, references: Tensor) -> Tensor:
+        return references
+
+
 class IdealMaskSettings(MethodSettings):
     """Frames overlap by half."""
 
     frame_seconds: float = Field(0.032, ge=0.001, le=1)
+    """The STFT's frame."""
 
 
 class IdealMask(Oracle[IdealMaskSettings]):

@@ -15,12 +15,19 @@ class ConvTasNetSettings(MethodSettings):
     """The defaults give the paper's 5M parameters at 24 kHz."""
 
     frame: int = Field(768, ge=4, le=16384)
+    """The STFT's frame, in samples."""
     hop: PositiveInt = 384
+    """The STFT's hop, in samples."""
     compression: float = Field(0.33, gt=0, le=1)
+    """The exponent of the magnitude at the network's input."""
     bottleneck_channels: PositiveInt = 128
+    """Between the blocks."""
     hidden_channels: PositiveInt = 384
+    """Within a block."""
     blocks: int = Field(8, ge=1, le=16)
+    """In each repeat. The dilation doubles from one to the next."""
     repeats: int = Field(4, ge=1, le=64)
+    """How many stacks of blocks."""
 
 
 class ConvTasNetNetwork(nn.Module):

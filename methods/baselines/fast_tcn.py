@@ -37,7 +37,7 @@ def masks_of(masker: Any, features: Tensor) -> Tensor:
 
     Its own forward pass sends a constant to the device, and a GPU stops to receive it.
     """
-    hidden, skips = masker.bottleneck(features), 0
+    hidden, skips = masker.bottleneck(features), features.new_zeros(())
     for block in masker.TCN:
         residual, skip = block(hidden)
         hidden, skips = hidden + residual, skips + widened(skip)

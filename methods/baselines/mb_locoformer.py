@@ -26,6 +26,7 @@ class MBLocoformerSettings(BandTransformerSettings):
     """The defaults give the paper's 39M parameters at 24 kHz."""
 
     ffn_width: PositiveInt = 656
+    """The hidden features of a Conv-SwiGLU."""
 
 
 class AxisAttention(nn.Module):

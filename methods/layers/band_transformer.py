@@ -11,17 +11,29 @@ class BandTransformerSettings(MethodSettings):
     """A transformer over mel bands. The defaults are the paper's, at 24 kHz."""
 
     frame: int = Field(480, ge=4, le=16384)
+    """The STFT's frame, in samples."""
     hop: PositiveInt = 240
+    """The STFT's hop, in samples."""
     compression: float = Field(0.33, gt=0, le=1)
+    """The exponent of the magnitude at the network's input."""
     bands: PositiveInt = 80
+    """How many mel bands."""
     band_overlap: bool = True
+    """Whether a band shares half its bins with each neighbour."""
     width: PositiveInt = 192
+    """The features of each band and frame."""
     depth: int = Field(6, ge=1, le=256)
+    """Pairs of blocks."""
     heads: PositiveInt = 4
+    """Of each attention."""
     norm_groups: PositiveInt = 4
+    """The groups of features that are normalised apart."""
     ffn_time_kernel: PositiveInt = 4
+    """The frames that a Conv-SwiGLU along time sees."""
     ffn_band_kernel: PositiveInt = 4
+    """The bands that one along the bands sees."""
     magnitude_weight: NonNegativeFloat = 0.0
+    """An aid: the weight of the compressed magnitude as a third input."""
 
     @model_validator(mode="after")
     def _check_width(self) -> Self:

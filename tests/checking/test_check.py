@@ -8,7 +8,7 @@ import methods
 from benchmarks.checking import suite, tables
 from benchmarks.cost.flops import training_flops
 from benchmarks.cost.rates import load_check
-from benchmarks.studies import rows
+from benchmarks.studies import paper
 from benchmarks.studies.paper import table_rows
 from benchmarks.systems.recipe import resolve
 from methods import registry
@@ -92,7 +92,7 @@ def test_a_missing_metric_is_named_with_its_fix(command, monkeypatch, tmp_path):
 
 
 def test_the_record_grows_and_the_dry_run_takes_its_rates(command, monkeypatch):
-    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(2)[:2])
+    monkeypatch.setattr(paper, "table_rows", lambda number: table_rows(2)[:2])
     dry_run = "reproduce --tables 1 --scale cpu --retrain --dry-run --device cpu"
     assert "Hours assume" in command(dry_run)[2]
 

@@ -11,7 +11,7 @@ from pystoi import stoi
 from benchmarks import evaluation
 from benchmarks.evaluation import Estimate, Trial, score_mixture, summary
 from benchmarks.metrics import registry
-from benchmarks.metrics.floors import FLOORS, filled_scores
+from benchmarks.metrics.floors import filled_scores
 from benchmarks.metrics.sdr import bss_eval, si_sdr
 from methods.errors import InputError
 
@@ -86,7 +86,9 @@ def test_each_gap_has_a_cause_and_only_those_of_the_reference_are_left_out(
         ("solo", "reference", "the reference is silent"),
     }
     filled = filled_scores(run).set_index("mixture")
-    assert (filled.loc["broken", wanted] == [FLOORS[name] for name in wanted]).all(axis=None)
+    assert (
+        filled.loc["broken", wanted] == [registry.STANDARD_COLUMNS[name].floor for name in wanted]
+    ).all(axis=None)
     assert filled[wanted].count().tolist() == [7, 7, 5, 5]
     assert filled["dnsmos_ovr"].isna().all()
     assert "n=5  2 failed and count as 1; 3 left out" in summary(run)
@@ -100,8 +102,8 @@ def fake_pesq(tmp_path, monkeypatch):
         path = tmp_path / f"metric_{tmp_path.name}.py"
         path.write_text(f"import os\ndef score(references, estimate, rate):\n    {line}\n")
         monkeypatch.syspath_prepend(tmp_path)
-        metric = registry.Metric(("pesq",), __import__(path.stem).score)
-        monkeypatch.setattr(score_mixture, "METRICS", [metric])
+        metric = registry.Metric(("pesq",), __import__(path.stem).score, floor=1)
+        monkeypatch.setattr(score_mixture, "metrics_of", lambda columns: [metric])
 
     return install
 

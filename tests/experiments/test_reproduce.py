@@ -9,7 +9,7 @@ from benchmarks import api
 from benchmarks.experiments import whole_study
 from benchmarks.experiments.plan import Plan
 from benchmarks.experiments.slurm_resources import read_resources
-from benchmarks.studies import rows
+from benchmarks.studies import paper, rows
 from benchmarks.studies.controls import pilot_at
 from benchmarks.studies.paper import table_rows
 
@@ -22,7 +22,7 @@ def stamps(pattern):
 
 @pytest.fixture
 def two_rows(monkeypatch):
-    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[:2])
+    monkeypatch.setattr(paper, "table_rows", lambda number: table_rows(number)[:2])
 
 
 def test_every_row_of_both_tables_is_trained_measured_and_printed(command):
@@ -106,7 +106,7 @@ def test_a_shared_warm_start_is_left_to_one_job():
 
 
 def test_the_controls_stand_beside_their_row(monkeypatch):
-    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[2:3])
+    monkeypatch.setattr(paper, "table_rows", lambda number: table_rows(number)[2:3])
     api.reproduce([1], **QUICK, controls=True)
     systems = [api.load_run(folder).record.system for folder in Path("results").glob("*/*")]
     found = sorted((each.training.seed, bool(each.changed_settings)) for each in systems)
@@ -152,7 +152,7 @@ def test_slurms_forms_of_time_are_read(time, minutes):
 
 
 def test_a_sweep_scores_a_rows_checkpoint_at_other_nfe_and_on_dev(monkeypatch):
-    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[2:3])
+    monkeypatch.setattr(paper, "table_rows", lambda number: table_rows(number)[2:3])
     tables = api.reproduce([2], **QUICK, sweep=True, limit=1)
     assert len(stamps("runs/*/*/model.safetensors")) == 1
     swept = [api.load_run(path.parent).record for path in stamps("results/*/sweep/*/run.json")]
@@ -174,7 +174,7 @@ def test_retraining_mini_takes_three_seeds_and_no_aids(command):
 @pytest.fixture
 def piloted(monkeypatch):
     """Rows 2 and 3 at the smoke scale, with a pilot that must reach so many dB."""
-    monkeypatch.setattr(rows, "table_rows", lambda number: table_rows(number)[1:3])
+    monkeypatch.setattr(paper, "table_rows", lambda number: table_rows(number)[1:3])
 
     def piloted(least_db):
         pilot = replace(pilot_at("gpu"), share_of_steps=0.75, least_db=least_db)

@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.metrics.floors import FLOORS
+from benchmarks.metrics.registry import STANDARD_COLUMNS
 from benchmarks.studies import paper
 from methods.errors import InputError
 
@@ -21,7 +21,7 @@ def test_the_rows_name_the_runs_of_the_papers_tables():
 
 def test_every_row_fills_its_tables_columns():
     for table in paper.tables():
-        assert set(table.metrics) <= FLOORS.keys()
+        assert set(table.metrics) <= STANDARD_COLUMNS.keys()
         assert table.reference in [row.id for row in table.rows]
         for row in table.rows:
             assert tuple(row.figures) == table.metrics

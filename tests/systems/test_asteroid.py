@@ -61,3 +61,16 @@ def test_another_architecture_trains_and_is_evaluated():
 def test_a_misspelt_architecture_gets_a_suggestion():
     with pytest.raises(api.InputError, match="Did you mean 'DPTNet'"):
         api.train("asteroid", scale="smoke", settings={"model.architecture": "DPTnet"})
+
+
+def test_a_checkpoint_that_states_no_rate_takes_it_from_a_setting(published):
+    contents = torch.load("best_model.pth", weights_only=False)
+    del contents["model_args"]["sample_rate"]
+    torch.save(contents, "old.pth")
+    with pytest.raises(api.InputError, match=r"old\.pth: .*--set data\.sample_rate="):
+        api.run("asteroid", checkpoint="old.pth", **QUICK)
+    old, stated = (
+        api.run("asteroid", checkpoint=name, settings={"data.sample_rate": 8000}, **QUICK)
+        for name in ("old.pth", "best_model.pth")
+    )
+    assert old.scores.equals(stated.scores)

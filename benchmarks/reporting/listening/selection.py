@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from benchmarks.metrics.floors import FLOORS
+from benchmarks.metrics.registry import STANDARD_COLUMNS
 from benchmarks.reporting.named_runs import Entry
 from methods.errors import InputError
 
@@ -32,7 +32,7 @@ class Ranking:
 
 def rank(entries: Sequence[Entry]) -> Ranking:
     """Rank by SI-SDRi, or else by the first metric that every run has values of."""
-    for metric in ("si_sdri", *FLOORS):
+    for metric in ("si_sdri", *STANDARD_COLUMNS):
         if all(entry.scores[metric].notna().any() for entry in entries):
             values = pd.concat([entry.scores[metric] for entry in entries])
             means = values.groupby(level="mixture").mean().dropna()

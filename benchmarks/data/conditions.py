@@ -1,0 +1,164 @@
+"""Any corpus under harder conditions: noise, rooms and turns. Training has a few more.
+
+The target of each voice is what the microphone hears of it: with its room, and without the noise.
+"""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.data import effects, rooms
+from benchmarks.data.base import Corpus, Example, Item, MixtureSet, TrainingStream
+from benchmarks.data.draws import Draws
+from benchmarks.data.mixing import active_level_db
+from benchmarks.data.noise import Noises
+from benchmarks.data.settings import DataSettings
+from benchmarks.data.splits import Split
+from benchmarks.storage.files import digest_of
+from methods.errors import InputError
+
+HANDOVER_OVERLAP = 0.2
+"""The most of an example in which the voices of a hand-over overlap."""
+
+_OF_TRAINING = ("spectral_change_db", "solo_share", "handover_share", "telephone_share")
+
+logger = logging.getLogger(__name__)
+
+
+def under_conditions(corpus: Corpus, settings: DataSettings) -> Corpus:
+    """`corpus` with whatever the settings add to it."""
+    adds = _tags(settings) or any(getattr(settings, name) for name in _OF_TRAINING)
+    return _ChangedCorpus(corpus, settings) if adds else corpus
+
+
+class _ChangedCorpus(Corpus):
+    def __init__(self, plain: Corpus, settings: DataSettings) -> None:
+        self._plain, self._settings, self.synthetic = plain, settings, plain.synthetic
+        self.name = "-".join([plain.name, *_tags(settings)])
+
+    def training_stream(self, seed: int) -> TrainingStream:
+        return _Stream(self._plain.training_stream(seed), _Change(self._settings, "train"), seed)
+
+    def dev_set(self) -> MixtureSet:
+        return self._changed(self._plain.dev_set(), "dev")
+
+    def test_set(self) -> MixtureSet:
+        return self._changed(self._plain.test_set(), "test")
+
+    def without_conditions(self) -> Corpus:
+        return self._plain
+
+    def _with_other_splits(self) -> Corpus:
+        return _ChangedCorpus(self._plain._with_other_splits(), self._settings)
+
+    def _changed(self, plain: MixtureSet, split: Split) -> MixtureSet:
+        if not (tags := _tags(self._settings)):
+            return plain
+        changed = partial(_Item, change=_Change(self._settings, split))
+        return plain.with_items("-".join([plain.record.name, *tags]), changed)
+
+
+class _Change:
+    """What happens to the examples of one split. Each effect has draws of its own."""
+
+    def __init__(self, settings: DataSettings, split: Split) -> None:
+        self.settings, self.split = settings, split
+        self.noises = Noises(Path(settings.noise).expanduser(), split) if settings.noise else None
+        if settings.reverb:
+            rooms.require_simulator()
+        if split == "train" and self.noises and self.noises.is_shared:
+            logger.warning(
+                "%s has no train/ and test/, so a test may meet noise that training has heard",
+                settings.noise,
+            )
+        self.identity = [*_tags(settings), *([self.noises.digest] if self.noises else [])]
+
+    def __call__(self, example: Example, rate: int, *keys: str | int) -> Example:
+        settings, is_training = self.settings, self.split == "train"
+        draws = partial(Draws, self.split, *keys)
+
+        def happens(share: str) -> bool:
+            return not is_training or draws(share).uniform(0, 1) < getattr(settings, share)
+
+        sources, rest = example.sources, example.mixture - example.sources.sum(axis=0)
+        if is_training and settings.spectral_change_db:
+            sources = effects.equalise(sources, rate, settings.spectral_change_db, draws("eq"))
+        sources = self._in_turns(sources, rate, draws("turns"))
+        if settings.reverb and happens("reverb_share"):
+            sources = rooms.reverberate(sources, rate, settings.reverb, self.split, draws("room"))
+        if self.noises and happens("noise_share"):
+            level_db = active_level_db(sources.sum(axis=0), rate)
+            level_db -= draws("snr").uniform(*settings.noise_snr_db)
+            rest = rest + self.noises.draw(len(rest), rate, level_db, draws("noise"))
+        if is_training and happens("telephone_share"):
+            sources, rest = (effects.telephone_band(each, rate) for each in (sources, rest))
+        sources = sources.astype(np.float32)
+        return Example(example.name, sources.sum(axis=0) + rest.astype(np.float32), sources)
+
+    def _in_turns(self, sources: np.ndarray, rate: int, draws: Draws) -> np.ndarray:
+        settings, count = self.settings, len(sources)
+        coin = draws.uniform(0, 1) if self.split == "train" else 1
+        if coin < settings.solo_share:
+            alone: np.ndarray = sources * (np.arange(count) == draws.below(count))[:, None]
+            return alone
+        if coin < settings.solo_share + settings.handover_share:
+            turns = [draws.uniform(0.1, 1) for _ in sources]
+            return effects.take_turns(sources, rate, draws.uniform(0, HANDOVER_OVERLAP), turns)
+        if settings.overlap is not None:
+            return effects.take_turns(sources, rate, settings.overlap, [1] * count)
+        return sources
+
+
+class _Stream(TrainingStream):
+    def __init__(self, plain: TrainingStream, change: _Change, seed: int) -> None:
+        self._plain, self._change, self._seed = plain, change, seed
+        self.contents, self.speakers = plain.contents, plain.speakers
+        self.digest = (
+            digest_of([plain.digest, change.identity]) if change.identity else plain.digest
+        )
+
+    def __getitem__(self, index: int) -> Example:
+        return self._change(
+            self._plain[index], self._change.settings.sample_rate, self._seed, index
+        )
+
+
+@dataclass(frozen=True)
+class _Item:
+    plain: Item
+    change: _Change
+
+    @property
+    def name(self) -> str:
+        return self.plain.name
+
+    @property
+    def digest(self) -> str:
+        return digest_of([self.plain.digest, self.change.identity])
+
+    def load(self, sample_rate: int) -> Example:
+        return self.change(self.plain.load(sample_rate), sample_rate, self.name)
+
+    def describe(self) -> list[dict[str, Any]]:
+        return self.plain.describe()
+
+    def transcripts(self) -> list[str]:
+        if self.change.settings.overlap is not None:
+            raise InputError("data.overlap cuts the utterances, and some of their words with them")
+        return self.plain.transcripts()
+
+
+def _tags(settings: DataSettings) -> list[str]:
+    """The conditions, as a part of a folder's name."""
+    tags = []
+    if settings.noise:
+        tags.append("noise{:g}to{:g}dB".format(*settings.noise_snr_db))
+    if settings.reverb:
+        tags.append("reverb{:g}to{:g}s".format(*settings.reverb))
+    if settings.overlap is not None:
+        tags.append(f"overlap{settings.overlap:g}")
+    return tags

@@ -1,0 +1,129 @@
+"""Adding a column that was measured elsewhere to a run, as the proprietary POLQA must be."""
+
+import math
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.evaluation import run_folder
+from benchmarks.evaluation.run_tables import IMPORTED
+from benchmarks.metrics.metric import check_column_name
+from benchmarks.metrics.registry import is_computable
+from benchmarks.storage.records import Column
+from benchmarks.storage.runs import FAILURE_COLUMNS, KEYS, Run, load_record, load_run
+from benchmarks.storage.text import from_cell, read_table
+from methods.errors import InputError
+
+_NO_SCORE = {"", "na", "n/a", "#n/a", "nan"}
+_POLQA, _POLQA_RANGE = "polqa", (1, 5)
+
+
+def import_scores(
+    run: Path | str,
+    csv: Path | str,
+    *,
+    column: str = _POLQA,
+    floor: float | None = None,
+    lower_is_better: bool = False,
+    replace: bool = False,
+) -> Run:
+    """Fill a column of the finished run in the folder `run`.
+
+    Args:
+        csv: A table with the columns `mixture`, `source` and `column`, and a row for each of the
+            run's. An empty cell is an item that could not be scored.
+        floor: The worst that an item can count in a mean. POLQA's is known.
+        replace: Allow different scores to replace those of an earlier import.
+    """
+    out, csv, own = Path(run), Path(csv), _described(column, floor, lower_is_better)
+    if not (out / run_folder.UNFINISHED).exists():  # else opening may complete an import
+        load_record(out)  # refuses any other folder before a lock file is made in it
+    with run_folder.opened(out):
+        stored = load_run(out)
+        before = stored.record
+        items = list(zip(stored.scores["mixture"], stored.scores["source"], strict=True))
+        values = _read_scores(csv, column, items)
+        scores = stored.scores.assign(**{column: [values[item] for item in items]})
+        columns = before.columns | own
+        if column in before.metrics:
+            if scores[column].equals(stored.scores[column]) and columns == before.columns:
+                return stored
+            if not replace:
+                raise InputError(f"{out}: already has other {column} scores; pass --replace")
+
+        # The other intrusive metrics have shown which references hold too little speech.
+        earlier = stored.failures[stored.failures["metric"] != column]
+        unusable = earlier[earlier["cause"] == "reference"]
+        excused = set(zip(unusable["mixture"], unusable["source"], strict=True))
+        gaps = [
+            (*item, column, "reference" if item in excused else "estimate", "empty in the CSV")
+            for item in items
+            if math.isnan(values[item])
+        ]
+        note = column + IMPORTED[0] if own else column.upper() + IMPORTED[1]
+        record = before.model_copy(
+            update={
+                "metrics": list(dict.fromkeys([*before.metrics, column])),
+                "columns": columns,
+                "notes": list(dict.fromkeys([*before.notes, note])),
+            }
+        )
+        failures = pd.concat([earlier, pd.DataFrame(gaps, columns=FAILURE_COLUMNS)])
+        return run_folder.save_run(Run(out, record, scores, failures))
+
+
+def _described(column: str, floor: float | None, lower_is_better: bool) -> dict[str, Column]:
+    """What the run must record of the column: nothing, if it is POLQA."""
+    check_column_name(column)
+    if is_computable(column):
+        raise InputError(f"{column} is computed here; import yours under another name")
+    if column == _POLQA:
+        if floor is not None or lower_is_better:
+            raise InputError("the floor and the direction of polqa are fixed")
+        return {}
+    if floor is None or not math.isfinite(floor):
+        raise InputError(f"give --floor, the worst that an item can count in a mean of {column}")
+    return {column: Column(floor=floor, higher_is_better=not lower_is_better, imported=True)}
+
+
+def _read_scores(
+    csv: Path, column: str, items: list[tuple[str, int]]
+) -> dict[tuple[str, int], float]:
+    columns = [*KEYS, column]
+    known, values = set(items), {}
+    for line, mixture, source, text in read_table(csv, columns)[columns].itertuples():
+        where = f"{csv}: line {line}: mixture {mixture!r}, source {source!r}"
+        number = re.fullmatch(r"s?(\d+)(?:[.,]0*)?", source, re.IGNORECASE)
+        name = mixture if (mixture, 1) in known else from_cell(mixture)
+        item = (name, int(number[1]) if number else 0)
+        if item not in known:
+            example = f"mixture {items[0][0]!r}, source {items[0][1]}"
+            raise InputError(f"{where} is not in the run, whose first row is {example}")
+        if item in values:
+            raise InputError(f"{where} appears twice")
+        values[item] = _parse_score(text, column, where)
+    if missing := [item for item in items if item not in values]:
+        raise InputError(
+            f"{csv}: lacks {len(missing)} of the run's {len(items)} rows, first mixture "
+            f"{missing[0][0]!r}, source {missing[0][1]}; leave a cell empty where there is no score"
+        )
+    if all(map(math.isnan, values.values())):
+        raise InputError(f"{csv}: the {column} column is empty")
+    return values
+
+
+def _parse_score(text: str, column: str, where: str) -> float:
+    if text.lower() in _NO_SCORE:
+        return math.nan
+    if column != _POLQA and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text):
+        raise InputError(f"{where}: the comma in {text!r} may mark decimals or thousands")
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        value = math.nan
+    low, high = _POLQA_RANGE if column == _POLQA else (-math.inf, math.inf)
+    if not (math.isfinite(value) and low <= value <= high):
+        bounds = f" from {low} to {high}" * (column == _POLQA)
+        raise InputError(f"{where}: {column} must be a number{bounds}, not {text!r}")
+    return round(value, 4)

@@ -1,0 +1,1 @@
+"""Finding your way: what `list` and `inspect` print."""

@@ -1,0 +1,96 @@
+"""What `list` prints: all that can be named in a command or a study."""
+
+import inspect
+import json
+from collections.abc import Callable, Iterable, Sequence
+
+from tabulate import tabulate
+
+from benchmarks.metrics.registry import DEFAULT_METRICS, is_computable, known_metrics
+from benchmarks.studies.built_in import BUILT_IN
+from benchmarks.systems import paths
+from benchmarks.systems.recipe import Recipe, resolve, resolve_data
+from benchmarks.systems.scales import PURPOSES, SCALES
+from methods.errors import InputError
+from methods.registry import get_method, method_names
+
+
+def methods() -> str:
+    rows = []
+    for name in method_names():
+        try:
+            method = get_method(name)
+        except InputError as error:
+            rows.append([name, "", "", str(error)])
+            continue
+        shipped = [s for s in SCALES if paths.shipped_path(resolve(name, None, s)).exists()]
+        about = (inspect.getdoc(method) or "").partition("\n")[0] if method.__doc__ else ""
+        label = method.label or name
+        rows.append([name, str(method.default_nfe), ", ".join(shipped), f"{label}. {about}"])
+    return _table(["Method", "NFE", "Shipped at", "What it is"], rows)
+
+
+def variants() -> str:
+    rows = []
+    for name in method_names():
+        try:
+            method = get_method(name)
+        except InputError:
+            continue
+        for key, variant in method.variants.items():
+            rows.append(
+                [name, key, variant.description + " (default)" * (key == method.default_variant)]
+            )
+    return _table(["Method", "Variant", "What it is"], rows)
+
+
+def scales() -> str:
+    rates = {name: f"{resolve_data(name).sample_rate / 1000:g} kHz" for name in SCALES}
+    return _table(["Scale", "Rate", "What it is for"], ([n, rates[n], PURPOSES[n]] for n in SCALES))
+
+
+def metrics() -> str:
+    rows = []
+    for name, metric in known_metrics().items():
+        kind = "default" if name in DEFAULT_METRICS else "on request"
+        needs = [*metric.needs, *["transcripts"] * metric.transcript]
+        if name != metric.weight:
+            better = "higher" if metric.higher_is_better else "lower"
+            use = kind if is_computable(name) else "imported"
+            rows.append([name, better, f"{metric.floor:g}", use, ", ".join(needs)])
+    return _table(["Metric", "Better", "Floor", "Use", "Needs"], rows)
+
+
+def studies() -> str:
+    found = {name: make() for name, make in BUILT_IN.items()}
+    rows = ([name, str(len(study.rows)), study.title] for name, study in found.items())
+    hint = "`list studies --study NAME` prints one as a file to start from."
+    return f"{_table(['Study', 'Rows', 'Title'], rows)}\n\n{hint}"
+
+
+def settings(recipe: Recipe) -> str:
+    """Each with its value in `recipe`, and a star if a checkpoint can do with another value."""
+    rows, fixed = [], recipe.training_settings()
+    for section, values in {
+        "model": recipe.model,
+        "data": recipe.data,
+        "train": recipe.train,
+    }.items():
+        for name, value in values.model_dump(mode="json").items():
+            key, meaning = f"{section}.{name}", type(values).model_fields[name].description
+            text = (
+                "none" if value is None else value if isinstance(value, str) else json.dumps(value)
+            )
+            rows.append([key + " *" * (key not in fixed), text, " ".join((meaning or "").split())])
+    title = f"{paths.short_name(recipe)} at the {recipe.scale} scale. * may change after training."
+    return f"{title}\n\n{_table(['Setting', 'Value', 'Meaning'], rows)}"
+
+
+LISTINGS: dict[str, Callable[[], str]] = {
+    each.__name__: each for each in (methods, variants, scales, metrics, studies)
+}
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    widths = [*[None] * (len(headings) - 1), 70]
+    return tabulate(list(rows), headings, disable_numparse=True, maxcolwidths=widths)

@@ -1,0 +1,83 @@
+"""What a metric is. It is public as `benchmarks.api.Metric`; see docs/metrics.md."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+from benchmarks.storage.files import digest_of
+from benchmarks.storage.records import Column
+from benchmarks.storage.runs import KEYS
+from methods.errors import InputError
+
+Scorer = Callable[..., float | Sequence[float]]
+"""Takes references (K, L) with the target first, one estimate (L,) and the sample rate."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A scorer, how to read its values, and what it needs.
+
+    Attributes:
+        columns: A name for each value that the scorer returns.
+        scorer: Runs in a worker process, and may raise. None for values from elsewhere.
+        floor: The worst that an item can count in a mean, and what a failed one counts.
+        needs: The modules that the scorer imports.
+        fix: The command that installs them.
+        prepare: Is called in a worker before any scoring, and raises if the metric cannot work.
+        transcript: Whether the scorer takes the target's transcript as a fourth argument.
+        weight: The one of `columns` by which the others are weighted in a mean.
+        longest_seconds: Longer clips are left out, for every system alike.
+        version: Change it to have stored scores computed again. An edit to the text of the scorer
+            itself does that too.
+    """
+
+    columns: Sequence[str]
+    scorer: Scorer | None
+    _: KW_ONLY
+    floor: float
+    higher_is_better: bool = True
+    needs: Sequence[str] = ()
+    fix: str = ""
+    prepare: Callable[[], object] | None = None
+    transcript: bool = False
+    weight: str | None = None
+    longest_seconds: float = math.inf
+    version: str = ""
+
+    def __post_init__(self) -> None:
+        for field in ("columns", "needs"):
+            if isinstance(value := getattr(self, field), str):
+                object.__setattr__(self, field, (value,))
+        for name in self.columns or [""]:
+            check_column_name(name)
+        if not math.isfinite(self.floor):
+            raise InputError(f"the floor of {self.columns[0]} must be a finite number")
+        if self.weight not in (None, *self.columns):
+            raise InputError(f"the weight {self.weight!r} is not one of the metric's columns")
+
+    @cached_property
+    def described(self) -> dict[str, Column]:
+        """Its columns, as a run's record holds them."""
+        text = ""
+        with suppress(OSError, TypeError):  # typed at a prompt, or not a plain function
+            text = inspect.getsource(self.scorer)  # type: ignore[arg-type]
+        column = Column(
+            floor=self.floor,
+            higher_is_better=self.higher_is_better,
+            weight=self.weight,
+            version=" ".join(filter(None, [self.version, text and digest_of(text)[:8]])),
+        )
+        return dict.fromkeys(self.columns, column)
+
+
+def check_column_name(name: str) -> None:
+    """Refuse a name that a CSV, a flag or a table would mangle."""
+    if name in KEYS or not re.fullmatch(r"[a-z][a-z0-9_]*", name):
+        raise InputError(
+            f"{name!r} cannot name a column; use lower-case letters, digits and _, and not "
+            f"{' or '.join(KEYS)}"
+        )
