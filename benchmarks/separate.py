@@ -1,4 +1,4 @@
-"""Separate your own recordings into one WAV file for each voice."""
+"""Separate your own recordings into one file for each voice."""
 
 import argparse
 from pathlib import Path
@@ -41,13 +41,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="where NAME_s1.wav, NAME_s2.wav, ... go (default: separated)",
     )
+    parser.add_argument(
+        "--format",
+        choices=("wav", "wav16", "flac"),
+        default="wav",
+        help="float32 WAV (the default), or 16-bit WAV or FLAC, lowered if they would clip",
+    )
+    parser.add_argument("--rttm", action="store_true", help="write who speaks when, as NAME.rttm")
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from benchmarks.recordings import separate_files
 
-    count = separate_files(**{n: value for n, value in vars(arguments).items() if n != "execute"})
+    count = separate_files(**cli.flags(arguments))
     print(f"The sources of {count} recording{'s' * (count > 1)} are in {arguments.out}")
 
 

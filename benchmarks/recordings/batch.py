@@ -1,4 +1,4 @@
-"""Separating files and folders into WAV files, one recording at a time."""
+"""Separating files and folders into a file for each voice, one recording at a time."""
 
 import logging
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.audio import open_audio
+from benchmarks.recordings.output_files import SUFFIXES, read_stamp, stamp_for, write_sources
 from benchmarks.recordings.output_names import (
     InputFile,
     list_recordings,
@@ -17,8 +18,9 @@ from benchmarks.recordings.output_names import (
     without_outputs,
 )
 from benchmarks.recordings.separator import Separator
-from benchmarks.recordings.wav import read_stamp, stamp_for, write_sources
-from benchmarks.storage.files import digest_of, file_digest, locked
+from benchmarks.recordings.turns import as_rttm, turns_in
+from benchmarks.storage.files import digest_of, file_digest, locked, write_text
+from benchmarks.storage.text import readable
 from methods.errors import InputError
 
 _BLOCK_FRAMES = 2**16
@@ -36,6 +38,8 @@ def separate_files(
     seed: int = 0,
     channel: int | None = None,
     device: str | None = None,
+    format: str = "wav",
+    rttm: bool = False,
     overwrite: bool = False,
 ) -> int:
     """Separate each recording into `out`, and return their number.
@@ -63,19 +67,28 @@ def separate_files(
         with locked(out):
             for recording in recordings:
                 with _noting(faults, recording.path, log=total > 1):
-                    outputs = recording.outputs(out, separator.num_sources)
+                    outputs = recording.outputs(out, separator.num_sources, SUFFIXES[format])
                     _check_replaceable(outputs, originals)
-                    _separate_file(separator, recording.path, outputs, channel, overwrite)
+                    _separate_file(separator, recording.path, outputs, channel, format, overwrite)
+                    listing = out / f"{recording.name}.rttm" if rttm else None
+                    _tell_turns(recording, outputs, listing, overwrite)
     if faults:
         raise InputError(faults[0] if total == 1 else f"{len(faults)} of {total} inputs failed")
     return total
 
 
 def _separate_file(
-    separator: Separator, path: Path, outputs: list[Path], channel: int | None, overwrite: bool
+    separator: Separator,
+    path: Path,
+    outputs: list[Path],
+    channel: int | None,
+    kind: str,
+    overwrite: bool,
 ) -> None:
     with open_audio(path, channel) as reader:
-        stamp = stamp_for(digest_of([file_digest(path), channel, separator.digest]))
+        stamp = stamp_for(
+            digest_of([file_digest(path), channel, separator.digest, *[kind] * (kind != "wav")])
+        )
         wanted = {
             k: output
             for k, output in enumerate(outputs)
@@ -94,8 +107,23 @@ def _separate_file(
         deque(reader.blocks(_BLOCK_FRAMES), maxlen=0)
         rate, frames = reader.info.sample_rate, reader.info.frames
         blocks = separator.stream(reader.blocks(_BLOCK_FRAMES, 0, frames), rate, frames, str(path))
-        write_sources(wanted, blocks, rate, frames, stamp)
+        if (gain := write_sources(wanted, blocks, rate, frames, stamp, kind)) < 1:
+            lowered = -20 * np.log10(gain)
+            logger.info("%s: all voices were lowered by %.2f dB, so that none clips", path, lowered)
     logger.info("%s: wrote %s", path, ", ".join(map(str, wanted.values())))
+
+
+def _tell_turns(
+    recording: InputFile, outputs: list[Path], rttm: Path | None, overwrite: bool
+) -> None:
+    turns = turns_in(outputs)
+    times = (f"s{k} for {sum(n for _, n in own):.1f} s" for k, own in enumerate(turns, 1))
+    logger.info("%s: by their loudness, the voices speak: %s", recording.path, ", ".join(times))
+    if rttm:
+        text = as_rttm(readable(recording.name.name), turns)
+        if rttm.exists() and not overwrite and rttm.read_bytes() != text.encode():
+            raise InputError(f"{rttm}: exists, with other turns; use --overwrite or another --out")
+        write_text(rttm, text)
 
 
 def _check_replaceable(outputs: list[Path], originals: set[str]) -> None:

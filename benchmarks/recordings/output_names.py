@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from benchmarks.audio import find_audio
-from benchmarks.recordings.wav import read_stamp
+from benchmarks.recordings.output_files import SUFFIXES, read_stamp
 from methods.errors import InputError
 
 
@@ -19,8 +19,8 @@ class InputFile:
     path: Path
     name: Path
 
-    def outputs(self, out: Path, num_sources: int) -> list[Path]:
-        return [out / f"{self.name}_s{k + 1}.wav" for k in range(num_sources)]
+    def outputs(self, out: Path, num_sources: int, suffix: str) -> list[Path]:
+        return [out / f"{self.name}_s{k + 1}{suffix}" for k in range(num_sources)]
 
 
 def list_recordings(path: Path) -> list[InputFile]:
@@ -58,7 +58,12 @@ def with_distinct_names(recordings: Iterable[InputFile]) -> list[InputFile]:
 
 def without_outputs(recordings: list[InputFile], out: Path, num_sources: int) -> list[InputFile]:
     """Drop what an earlier run made from the other inputs, as a second `*.wav` would name it."""
-    outputs = {os.path.realpath(p) for each in recordings for p in each.outputs(out, num_sources)}
+    outputs = {
+        os.path.realpath(path)
+        for each in recordings
+        for suffix in SUFFIXES.values()
+        for path in each.outputs(out, num_sources, suffix)
+    }
     return [
         each
         for each in recordings

@@ -9,7 +9,7 @@ import soundfile
 
 from benchmarks import api
 from benchmarks.audio import read_audio
-from benchmarks.recordings import wav
+from benchmarks.recordings import output_files
 from benchmarks.recordings.separator import Separator
 from benchmarks.storage.files import locked
 from benchmarks.systems import paths
@@ -127,7 +127,7 @@ def test_a_bad_flag_gets_one_line_for_the_whole_batch(separate, record, flags, m
 
 
 def test_a_checkpoint_of_another_method_is_refused(floss_checkpoint):
-    with pytest.raises(api.InputError, match="its method is floss, not conv-tasnet"):
+    with pytest.raises(api.InputError, match="its method is 'floss', not 'conv-tasnet'"):
         Separator.load("conv-tasnet", checkpoint=floss_checkpoint)
 
 
@@ -222,7 +222,7 @@ def test_a_folder_has_one_writer_at_a_time(separate, record):
 
 def test_outputs_past_the_wav_limit_are_rf64(separate, record, monkeypatch):
     mixture = record(Path("a.wav"))
-    monkeypatch.setattr(wav, "MAX_RIFF_BYTES", 1000)
+    monkeypatch.setattr(output_files, "MAX_RIFF_BYTES", 1000)
     separate("a.wav")
     assert soundfile.info(OUT / "a_s1.wav").format == "RF64"
     np.testing.assert_allclose(sources_of("a").sum(axis=0), mixture, atol=1e-5)
@@ -232,7 +232,7 @@ def test_outputs_past_the_wav_limit_are_rf64(separate, record, monkeypatch):
 def test_the_header_states_a_length_past_4_gb():
     frames = 2**30 + 5
     with Path("sparse.wav").open("wb") as file:
-        file.write(wav._header(48000, frames, wav.stamp_for("0" * 64)))
+        file.write(output_files._header(48000, frames, output_files.stamp_for("0" * 64), 4))
         file.truncate(file.tell() + 4 * frames)
     info = soundfile.info("sparse.wav")
     Path("sparse.wav").unlink()
