@@ -36,6 +36,7 @@ class Entry:
         control: The control or sweep that has just those, if any.
         speakers: Those in each mixture, if any run of the study knows them.
         members: If it stands for several training seeds, their runs. It then has their mean.
+        label: The user's own name for it, if any.
     """
 
     run: Run
@@ -45,6 +46,7 @@ class Entry:
     control: Control | None = None
     speakers: Speakers = field(default_factory=dict)
     members: list["Entry"] = field(default_factory=list)
+    label: str = ""
 
     @property
     def system(self) -> SystemRecord:
@@ -136,7 +138,7 @@ class Entry:
     @property
     def full_name(self) -> str:
         """Unique in the study."""
-        return f"{self.name}, {self.nfe:g} NFE" if self.nfe else self.name
+        return self.label or (f"{self.name}, {self.nfe:g} NFE" if self.nfe else self.name)
 
 
 def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ()) -> list[Entry]:

@@ -18,12 +18,16 @@ from methods.errors import InputError
 class Row:
     """One system on one test set, with a run for each of its seeds."""
 
-    label: str
     entry: Entry
 
     @classmethod
     def of(cls, label: str, runs: Sequence[Entry]) -> "Row":
-        return cls(label, replace(runs[0], members=list(runs)) if runs[1:] else runs[0])
+        first, *more = (replace(run, label=label) for run in runs)
+        return cls(replace(first, members=[first, *more]) if more else first)
+
+    @property
+    def label(self) -> str:
+        return self.entry.label
 
     @property
     def runs(self) -> list[Entry]:

@@ -110,7 +110,8 @@ class OwnTable:
 
     def _heading(self, metric: str) -> str:
         heading = tables.HEADINGS.get(metric, metric.upper() if len(metric) < 4 else metric)
-        return heading + " ↓" * (not self.columns[metric].higher_is_better)
+        column = self.columns.get(metric)
+        return heading + " ↓" * (column is not None and not column.higher_is_better)
 
     def _means(self) -> Grid:
         def cell(row: Row, metric: str) -> str:
@@ -197,7 +198,7 @@ class OwnTable:
                 verdict += " (one seed)" * (not any(side.entry.members for side in sides))
                 figure = tables.figure(lead.value, metric, "+") + tables.margin(lead, metric)
             text = claim.text or f"{claim.better} beats {claim.worse}"
-            lines.append([text, verdict, tables.HEADINGS.get(metric, metric), figure])
+            lines.append([text, verdict, self._heading(metric), figure])
         headings = ["Claim", "Verdict", "Metric", "Difference"]
         return [Grid("Claims", headings, lines, caption=f"{self.caption}.", text_columns=3)] * bool(
             lines

@@ -92,12 +92,16 @@ def records(study: Study, layout: Layout) -> list[Record]:
 
 def grouped_notes(entries: Sequence[Entry], remarks: Callable[[Entry], Iterable[str]]) -> list[str]:
     """Each remark once, followed by the runs that it applies to."""
+
+    def listed(runs: list[str]) -> str:
+        return "; ".join(dict.fromkeys(runs))
+
     names: dict[str, list[str]] = {}
     for entry in entries:
         for remark in dict.fromkeys(remarks(entry)):
             names.setdefault(remark, []).append(entry.full_name)
     return [
-        f"{remark} ({'every run' if len(runs) == len(entries) > 1 else '; '.join(runs)})."
+        f"{remark} ({'every run' if len(runs) == len(entries) > 1 else listed(runs)})."
         for remark, runs in names.items()
     ]
 

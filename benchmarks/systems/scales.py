@@ -59,7 +59,6 @@ SCALES: dict[str, Overrides] = {
         "data.sample_rate": 16000,
         "data.train_seconds": 2.0,
         "train.steps": 200_000,
-        "train.batch_size": 16,
         "train.optimizer": "muon",
         "train.learning_rate": 1e-3,
         "train.warmup_fraction": 0.01,

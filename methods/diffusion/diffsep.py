@@ -33,7 +33,10 @@ class DiffSepSettings(DiffusionSettings):
 
 
 class DiffSep(DiffusionMethod[DiffSepSettings]):
-    """The network q estimates the score, so D = x + Σ_t q and the loss is ‖L_t q + z‖²."""
+    """A diffusion from the mixture to its sources, guided by a score.
+
+    The network q estimates it, so D = x + Σ_t q and the loss is ‖L_t q + z‖².
+    """
 
     label = "DiffSep"
     settings_type = DiffSepSettings

@@ -32,7 +32,10 @@ class EDSepSettings(DiffusionSettings):
 
 
 class EDSep(DiffusionMethod[EDSepSettings]):
-    """D = C_skip x + C_out F(C_in x, t, y), where the input and the target of F have variance 1."""
+    """DiffSep's diffusion, guided by a denoiser.
+
+    D = C_skip x + C_out F(C_in x, t, y), where the input and the target of F have variance 1.
+    """
 
     label = "EDSep (reconstruction)"
     settings_type = EDSepSettings

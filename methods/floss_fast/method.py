@@ -27,7 +27,7 @@ _LARGE: Overrides = {
 
 
 class FlossFast(FlowMethod[FlossFastSettings]):
-    """The trunk runs once for a mixture, whatever the NFE. The head is what the NFE counts."""
+    """FLOSS's flow, with a trunk that runs once and a light head, whose calls are the NFE."""
 
     label = "FLOSS-fast (ours)"
     settings_type = FlossFastSettings

@@ -80,7 +80,7 @@ def test_a_mistyped_settings_file_gets_its_cause(text, cause):
     [
         ("--method flos", "Did you mean 'floss'"),
         ("--method floss --variant 10", "unknown floss variant '10'"),
-        ("--method floss --scale gpu", "unknown scale 'gpu'"),
+        ("--method floss --scale huge", "unknown scale 'huge'"),
         ("--method floss --set train.step=3", "Did you mean 'train.steps'"),
         ("--method floss --set train.steps", "NAME=VALUE"),
         ("--method floss --set train.steps=-1", "train.steps = -1: Input should be greater than 0"),
