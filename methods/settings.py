@@ -13,9 +13,7 @@ Overrides = Mapping[str, Any]
 class Settings(BaseModel):
     """Immutable, validated settings. An unknown name is an error."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class MethodSettings(Settings):

@@ -20,7 +20,7 @@ from methods.errors import InputError
 
 LIMITS = {
     "fp32": {"separation": 1e-3, "loss": 1e-2, "update": 0.1, "resumed update": 0.1},
-    "bf16": {"separation": 0.2, "loss": 0.2, "update": 0.8, "resumed update": 0.5},
+    "bf16": {"separation": 0.2, "loss": 0.2, "update": 0.5, "resumed update": 0.5},
 }
 """The largest relative errors. Optimisers give a gradient near zero a full step, of either sign."""
 

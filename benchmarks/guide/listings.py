@@ -1,8 +1,12 @@
 """What `list` prints: all that can be named in a command or a study."""
 
+import ast
 import inspect
 import json
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import pairwise
 
 from tabulate import tabulate
 
@@ -13,6 +17,7 @@ from benchmarks.systems.recipe import Recipe, resolve, resolve_data
 from benchmarks.systems.scales import PURPOSES, SCALES
 from methods.errors import InputError
 from methods.registry import get_method, method_names
+from methods.settings import Settings
 
 
 def methods() -> str:
@@ -76,14 +81,34 @@ def settings(recipe: Recipe) -> str:
         "data": recipe.data,
         "train": recipe.train,
     }.items():
+        explained = meanings(type(values))
         for name, value in values.model_dump(mode="json").items():
-            key, meaning = f"{section}.{name}", type(values).model_fields[name].description
-            text = (
-                "none" if value is None else value if isinstance(value, str) else json.dumps(value)
+            key, text = f"{section}.{name}", value if isinstance(value, str) else json.dumps(value)
+            rows.append(
+                [
+                    key + " *" * (key not in fixed),
+                    "none" if value is None else text,
+                    explained[name],
+                ]
             )
-            rows.append([key + " *" * (key not in fixed), text, " ".join((meaning or "").split())])
     title = f"{paths.short_name(recipe)} at the {recipe.scale} scale. * may change after training."
     return f"{title}\n\n{_table(['Setting', 'Value', 'Meaning'], rows)}"
+
+
+def meanings(kind: type[Settings]) -> dict[str, str]:
+    """Each field's description, or else the docstring under it.
+
+    Pydantic can read those itself, but it would then search all modules for every class it makes.
+    """
+    written = {}
+    for owner in reversed(kind.__mro__[: kind.__mro__.index(Settings)]):
+        with suppress(OSError, TypeError):  # a class that was typed at a prompt has no source
+            (definition,) = ast.parse(textwrap.dedent(inspect.getsource(owner))).body
+            for pair in pairwise(getattr(definition, "body", [])):
+                match pair:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                        written[name] = " ".join(text.split())
+    return {n: field.description or written.get(n, "") for n, field in kind.model_fields.items()}
 
 
 LISTINGS: dict[str, Callable[[], str]] = {

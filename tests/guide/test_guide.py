@@ -1,6 +1,7 @@
 import pytest
 
 from benchmarks import api, cli
+from benchmarks.guide.listings import meanings
 from benchmarks.systems.recipe import resolve
 from benchmarks.systems.scales import SCALES
 from methods import method_names
@@ -18,7 +19,7 @@ def test_list_names_all_that_can_be_chosen(command):
 def test_every_setting_has_a_meaning(name):
     recipe = resolve(name)
     for section in (recipe.model, recipe.data, recipe.train):
-        assert all(field.description for field in type(section).model_fields.values())
+        assert all(meanings(type(section)).values())
 
 
 def test_settings_have_the_values_of_the_variant_and_scale(command):
