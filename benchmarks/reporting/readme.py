@@ -112,8 +112,10 @@ def _claims(study: Study, verdicts: Sequence[Verdict]) -> Grid:
 def _seed_notes(study: Study) -> list[str]:
     if study.seeds > 1:
         return [f"Each side is the mean of {study.seeds} trainings, whose spread gives the margin."]
-    if _repeated(study):
+    if (repeated := _repeated(study)).keys() & set(study.filled.values()):
         return ["A row that was trained once is taken to be as noisy as the noisiest repeated row."]
+    if repeated:
+        return ["Only rows that are not the paper's have a second seed; `compare` tests those."]
     return [
         "Seed noise is unmeasured: no row was trained with a second seed. The intervals, and any "
         "bold figures, describe these checkpoints and not the methods."
@@ -122,7 +124,10 @@ def _seed_notes(study: Study) -> list[str]:
 
 def _repeated(study: Study) -> dict[Entry, dict[int, Entry]]:
     """The rows that were trained more than once, with their runs by training seed."""
-    every = {entry: seed_repeats(entry, study.entries) for entry in study.filled.values()}
+    every: dict[Entry, dict[int, Entry]] = {}
+    for entry in [*study.filled.values(), *study.layouts[-1].entries]:
+        if not any(entry in repeats.values() for repeats in every.values()):
+            every[entry] = seed_repeats(entry, study.entries)
     return {entry: repeats for entry, repeats in every.items() if len(repeats) > 1}
 
 
@@ -189,8 +194,10 @@ def _rank_correlations(study: Study) -> Grid:
 
 def _differences(study: Study, layout: Layout) -> Grid:
     table = layout.table
-    differences = from_reference(layout, table.metrics)
-    metrics = [name for name in table.metrics if any(name in found for _, found in differences)]
+    lacks_si_sdr = any("si_sdr" not in entry.means for entry in layout.entries)
+    compared = [*["si_sdri"] * lacks_si_sdr, *table.metrics]
+    differences = from_reference(layout, compared)
+    metrics = [name for name in compared if any(name in found for _, found in differences)]
     reference = layout.filled[table.reference].full_name if differences else ""
     return Grid(
         title=f"Paired differences in Table {table.number}",

@@ -100,15 +100,15 @@ def _available(name: str | torch.device) -> torch.device:
             torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
         torch.zeros(1, device=device).item()
         if device.type == "mps":
-            _try_spectra(device)
+            _try_our_work(device)
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         cause = str(error).splitlines()[0].split(". ")[0]
         raise InputError(f"device {str(name)!r} is not available: {cause}") from None
     return device
 
 
-def _try_spectra(device: torch.device) -> None:
-    """Every method needs FFTs and complex numbers, which older releases of macOS lack."""
+def _try_our_work(device: torch.device) -> None:
+    """FFTs and complex numbers, which older releases of macOS lack, and the trainer's AdamW."""
     signal = torch.linspace(-1, 1, 64)
     ours, cpus = (
         torch.fft.irfft(torch.fft.rfft(each.unfold(0, 16, 8)) * 1j).cpu()
@@ -116,6 +116,11 @@ def _try_spectra(device: torch.device) -> None:
     )
     if not torch.allclose(ours, cpus, atol=1e-4):
         raise RuntimeError("its Fourier transform differs from the CPU's")
+    weight = torch.ones(1, device=device, requires_grad=True)
+    weight.grad = torch.ones_like(weight)
+    optimizer = torch.optim.AdamW([weight], torch.ones((), device=device), fused=True)
+    optimizer.found_inf = torch.zeros((), device=device)  # type: ignore[attr-defined]
+    optimizer.step()
 
 
 def _has_bf16(device: torch.device) -> bool:

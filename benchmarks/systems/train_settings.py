@@ -80,6 +80,11 @@ class TrainSettings(Settings):
         """How many of `steps` belong to the first stage."""
         return int(self.steps * self.warm_start_fraction)
 
+    @property
+    def is_extensible(self) -> bool:
+        """Whether a training with more steps begins as this one does, and can go on from it."""
+        return self.schedule == "constant" and not self.warm_start_fraction
+
     def departures(self) -> list[str]:
         """How these settings depart from the paper's recipe in kind, not just in size."""
         found = ["Muon for matrices in place of AdamW"] if self.optimizer == "muon" else []

@@ -21,8 +21,8 @@ from methods.errors import InputError
 from methods.registry import get_method
 
 _HOW_TO_EXTEND = (
-    "A cosine schedule cannot be extended: --init-from goes on from a checkpoint's weights, and "
-    "a training with --set train.schedule=constant can be given more steps later"
+    "A cosine schedule or a warm start cannot be extended: --init-from goes on from a checkpoint's "
+    "weights, and a training with train.schedule=constant and no warm start can take more steps"
 )
 
 logger = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ def fit(
         if ranks.index == 0:
             hardware = f"{placement.name} in {placement.precision}"
             logger.info("%s: %d steps on %s", out, recipe.train.steps, hardware)
-            if shared and recipe.train.schedule == "cosine" and not last.state_path.exists():
+            if shared and not recipe.train.is_extensible and not last.state_path.exists():
                 _mention_shorter(shared, wanted)
         for stage in [*([] if last.state_path.exists() else earlier), last]:
             with nullcontext() if stage is last else _exclusive(stage.folder, ranks, wait=True):
@@ -105,7 +105,7 @@ def _is_extended(finished: Checkpoint, wanted: dict[str, Any]) -> bool:
     stored = _identity_of(finished, wanted)
     mismatch = describe_differences(stored, wanted)
     if _is_shorter(stored, wanted):
-        if finished.recipe.train.schedule == "constant":
+        if finished.recipe.train.is_extensible:
             return True
         mismatch += f". {_HOW_TO_EXTEND}"
     refuse_another(finished.path.parent, mismatch)

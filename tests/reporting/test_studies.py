@@ -1,7 +1,10 @@
 """Which runs share a table, and which row each of them fills."""
 
+import json
+
 import pytest
 
+from benchmarks import api
 from benchmarks.reporting.grouping import find_studies
 from benchmarks.studies.rows import study_rows
 
@@ -137,3 +140,21 @@ def test_a_row_shows_what_its_methods_label_adds(results):
     results.add("edsep", None, 50, label="EDSep (reconstruction)")
     (study,) = find_studies(results.folder)
     assert study.layouts[1].lines[3].cells == ("EDSep (reconstruction)", "50")
+
+
+def test_runs_with_only_si_sdri_keep_their_paired_differences(results):
+    for variant, level in [("3", 5), ("4", 3)]:
+        path = results.add(variant=variant, level=level) / "run.json"
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"metrics": ["si_sdri"]}))
+    (study,) = api.report(results.folder, "reports")
+    page = (study.folder / "README.md").read_text(encoding="utf-8")
+    assert "-2.0" in page.partition("## Paired differences in Table 1")[2].partition("## ")[0]
+
+
+def test_second_seeds_of_a_users_own_rows_are_seen(results):
+    for seed in (0, 1):
+        results.add("mine", None, 1, training={"seed": seed})
+    (study,) = api.report(results.folder, "reports")
+    page = (study.folder / "README.md").read_text(encoding="utf-8")
+    assert "## Seed noise" in page
+    assert "no row was trained with a second seed" not in page

@@ -72,6 +72,12 @@ def test_more_steps_of_a_cosine_say_that_they_start_anew(caplog):
         api.train("mb-locoformer", scale="smoke", steps=6, out="runs/demo-smoke/mb-locoformer")
 
 
+def test_a_training_with_a_warm_start_is_not_said_to_be_extended():
+    api.train("floss", scale="smoke", steps=8, settings=CONSTANT, out="own")
+    with pytest.raises(InputError, match="a warm start cannot be extended"):
+        api.train("floss", scale="smoke", steps=12, settings=CONSTANT, out="own")
+
+
 def test_a_child_starts_from_the_weights_and_counts_its_lineage(smoke_checkpoint, steps_taken):
     still = {"train.learning_rate": 1e-30, "data.default_corpus": "voices"}
     child = api.train("floss", init_from=smoke_checkpoint, steps=3, settings=still)

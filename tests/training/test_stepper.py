@@ -144,14 +144,15 @@ def test_an_apple_gpu_that_does_not_work_is_passed_over_or_refused(monkeypatch, 
     def lacking(device):
         raise RuntimeError("FFT operations are only supported on MacOS 14+")
 
+    devices._try_our_work(torch.device("cpu"))  # a device that works passes
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(devices, "_mps_works", devices._mps_works.__wrapped__)
     monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
-    monkeypatch.setattr(devices, "_try_spectra", lambda device: None)
+    monkeypatch.setattr(devices, "_try_our_work", lambda device: None)
     assert Placement.choose(None, "auto") == Placement(torch.device("mps"), bf16=False)
 
-    monkeypatch.setattr(devices, "_try_spectra", lacking)
+    monkeypatch.setattr(devices, "_try_our_work", lacking)
     assert Placement.choose(None, "auto").device.type == "cpu"
     assert "MacOS 14+; the CPU is used instead" in caplog.text
     with pytest.raises(InputError, match="'mps' is not available: FFT"):
