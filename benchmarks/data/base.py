@@ -158,6 +158,10 @@ class TrainingStream(ABC):
     @abstractmethod
     def __getitem__(self, index: int) -> Example: ...
 
+    def for_warm_start(self) -> "TrainingStream":
+        """The stream that `DataSettings.for_warm_start` describes."""
+        return self
+
 
 class Corpus(ABC):
     """Data in up to three splits. Asking for a split that it lacks raises `InputError`."""

@@ -4,6 +4,7 @@ The target of each voice is what the microphone hears of it: with its room, and 
 """
 
 import logging
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -125,6 +126,11 @@ class _Stream(TrainingStream):
         return self._change(
             self._plain[index], self._change.settings.sample_rate, self._seed, index
         )
+
+    def for_warm_start(self) -> TrainingStream:
+        change = copy(self._change)
+        change.settings = change.settings.for_warm_start()
+        return _Stream(self._plain, change, self._seed)
 
 
 @dataclass(frozen=True)

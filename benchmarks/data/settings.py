@@ -77,6 +77,10 @@ class DataSettings(Settings):
     reverb_share: _Share = 1.0
     """The share that gets `reverb`, if that is set."""
 
+    def for_warm_start(self) -> Self:
+        """Without lone voices: from the first step, they teach a network to split nothing."""
+        return self.model_copy(update={"solo_share": 0.0, "handover_share": 0.0})
+
     def refuse_mixer_settings(self, corpus: str) -> None:
         """Raise if a setting asks for what only a corpus of single speakers can give."""
         for name in ("speed_change", "speaker_balance"):

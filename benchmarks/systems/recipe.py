@@ -67,7 +67,7 @@ class Recipe:
 
     def for_warm_start(self) -> "Recipe":
         """The recipe of the first training stage."""
-        return replace(self, model=self.model.for_warm_start())
+        return replace(self, model=self.model.for_warm_start(), data=self.data.for_warm_start())
 
     def flat(self) -> dict[str, Any]:
         """The settings by dotted name, as JSON values. Where the corpus lies is left out."""

@@ -72,7 +72,8 @@ def fit(
                 _mention_shorter(shared, wanted)
         for stage in [*([] if last.state_path.exists() else earlier), last]:
             with nullcontext() if stage is last else _exclusive(stage.folder, ranks, wait=True):
-                state = Loop(stage, seed, ranks, placement).run(stream, dev_set, until)
+                examples = stream if stage.recipe.data == recipe.data else stream.for_warm_start()
+                state = Loop(stage, seed, ranks, placement).run(examples, dev_set, until)
             if until and until <= state.progress.step < last.steps.stop:
                 return stage.state_path
         record = TrainingRecord(

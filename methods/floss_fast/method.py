@@ -8,7 +8,7 @@ from methods.floss.flow import Velocity
 from methods.floss.objective import nearest_order
 from methods.floss_fast.head import Head
 from methods.floss_fast.settings import FlossFastSettings
-from methods.floss_fast.trunk import AcrossBands, Reading, Trunk
+from methods.floss_fast.trunk import Reading, Trunk
 from methods.layers.projection import p_perp
 from methods.randomness import Randomness
 from methods.settings import Overrides
@@ -54,10 +54,15 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         },
         "cpu": {
             **_TWO_STAGES,
-            "train.steps": 48_000,
-            "train.learning_rate": 2e-3,
+            "data.speed_change": 0.15,
+            "data.solo_share": 0.1,
+            "data.handover_share": 0.1,
+            "train.steps": 26_000,
+            "train.batch_size": 8,
             "train.weight_decay": 0.05,
-            "train.validate_every": 2000,
+            "train.warm_start_fraction": 0.88,
+            "train.second_stage_rate_factor": 0.25,
+            "train.validate_every": 1000,
         },
         "gpu": _LARGE,
         "paper": _LARGE,
@@ -79,9 +84,12 @@ class FlossFast(FlowMethod[FlossFastSettings]):
             return own
         return own.lerp(self.flow_loss(self._velocity(reading), mean_source, x1, random), weight)
 
+    def sample_loss(self, velocity: Tensor, target: Tensor) -> Tensor:
+        loss = super().sample_loss(velocity, target)
+        return self._floored(10 ** (loss / 10)) if self.settings.loss == "db" else loss
+
     def blocks(self) -> list[nn.Module]:
-        across = [layer for layer in self.trunk.layers if isinstance(layer, AcrossBands)]
-        return [*across, self.network.split, *self.network.layers, self.network.masks]
+        return [*self.trunk.blocks(), self.network.split, *self.network.layers, self.network.masks]
 
     def _velocity(self, reading: Reading) -> Velocity:
         return lambda t, x: self.network(t, x, reading)
@@ -90,4 +98,7 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         """Their error in dB, relative to P⊥S in the best order."""
         target = nearest_order(candidates.detach(), target, self.num_sources)
         error, energy = (each.square().mean((1, 2)) for each in (candidates - target, target))
-        return 10 * torch.log10(error / (energy + _EPS) + 10 ** (self.settings.loss_floor_db / 10))
+        return self._floored(error / (energy + _EPS))
+
+    def _floored(self, ratio: Tensor) -> Tensor:
+        return 10 * torch.log10(ratio + 10 ** (self.settings.loss_floor_db / 10))

@@ -33,7 +33,7 @@ class FlossFastSettings(FlowSettings):
     flow_weight: float = Field(0.5, ge=0, le=1)
     """The share of the flow's loss. The rest is the candidates' own."""
     loss_floor_db: float = Field(-30.0, lt=0)
-    """Below this the candidates' loss levels off, so that easy examples do not take over."""
+    """Below this a loss in dB levels off, so that easy examples do not take over."""
 
     def bands(self, sample_rate: int) -> list[range]:
         """The STFT bins of each band."""

@@ -12,9 +12,16 @@ from methods.floss_fast.settings import FlossFastSettings
 from methods.layers.bands import BandUnsplit
 from methods.layers.level import rms
 from methods.layers.norms import GlobalNorm, RmsGroupNorm
-from methods.layers.planes import conjugate, power, product, to_complex, to_planes, widened
+from methods.layers.planes import (
+    conjugate,
+    product,
+    squared_magnitude,
+    to_complex,
+    to_planes,
+    widened,
+)
 from methods.layers.projection import p_perp
-from methods.layers.spectral import EPS, Stft
+from methods.layers.spectral import Stft
 
 
 class Reading(NamedTuple):
@@ -38,12 +45,13 @@ class AcrossBands(nn.Module):
     def __init__(self, bands: int, width: int, hidden: int) -> None:
         super().__init__()
         self.norm = RmsGroupNorm(width, 1)
-        self.expand = nn.Linear(bands * width, 2 * hidden)
+        # Two matrices, as Muon's work grows with the square of a matrix's shorter side.
+        self.value, self.gate = (nn.Linear(bands * width, hidden) for _ in range(2))
         self.contract = nn.Linear(hidden, bands * width)
 
     def forward(self, features: Tensor) -> Tensor:
-        value, gate = self.expand(self.norm(features).transpose(1, 2).flatten(2)).chunk(2, -1)
-        update: Tensor = self.contract(value * F.silu(gate))
+        frames = self.norm(features).transpose(1, 2).flatten(2)
+        update: Tensor = self.contract(self.value(frames) * F.silu(self.gate(frames)))
         return features + update.unflatten(-1, (features.shape[1], -1)).transpose(1, 2)
 
 
@@ -64,54 +72,78 @@ class AlongTime(nn.Module):
         return features + update.unflatten(0, features.shape[:2])
 
 
-class Trunk(nn.Module):
-    """From s̄ `(B, L)` to a `Reading` with `slots` candidates, by complex masks."""
+class Encoder(nn.Module):
+    """From planes `(B, T, 2, F)` to features, and to the planes at unit magnitude.
+
+    It reads each bin's compressed magnitude, and the turn of its phase since the last frame. The
+    turn is counted beyond that of a steady tone at the bin's centre, so it tells where in the bin
+    a harmonic lies. The phase itself tells nothing.
+    """
 
     steady_turn: Tensor
 
+    def __init__(self, settings: FlossFastSettings, bands: list[range]) -> None:
+        super().__init__()
+        self.compression, self.bands = settings.compression, bands
+        angles = 2 * math.pi * settings.hop / settings.frame * torch.arange(bands[-1].stop)
+        self.register_buffer("steady_turn", torch.stack([angles.cos(), angles.sin()]), False)
+        self.maps = nn.ModuleList(nn.Linear(3 * len(band), settings.width) for band in bands)
+        self.norm = GlobalNorm(settings.width)
+
+    def forward(self, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        squared = squared_magnitude(spectrum)
+        magnitude, phase = (squared.log() * self.compression / 2).exp(), spectrum * squared.rsqrt()
+        expected = product(F.pad(phase, (0, 0, 0, 0, 1, -1)), self.steady_turn)
+        inputs = torch.cat([2 * magnitude, magnitude * product(phase, conjugate(expected))], -2)
+        features = [
+            linear(inputs[..., band.start : band.stop].flatten(-2))
+            for band, linear in zip(self.bands, self.maps, strict=True)
+        ]
+        return self.norm(torch.stack(features, 1)), phase
+
+
+class Decoder(nn.Module):
+    """From features to each slot's masked copy of the mixture's planes, and to its features."""
+
+    def __init__(self, settings: FlossFastSettings, bands: list[range], slots: int) -> None:
+        super().__init__()
+        self.norm = RmsGroupNorm(settings.width, 1)
+        self.masks = BandUnsplit(bands, settings.width, slots)
+        self.slots = nn.Linear(settings.width, slots * settings.head_width)
+
+    def forward(self, features: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = self.norm(features)
+        masks = p_perp(widened(self.masks(hidden)).transpose(1, 2))
+        slots = self.slots(hidden).unflatten(-1, (masks.shape[1], -1)).movedim(-2, 1)
+        return product(masks, spectrum), slots
+
+
+class Trunk(nn.Module):
+    """From s̄ `(B, L)` to a `Reading` with `slots` candidates, by complex masks."""
+
     def __init__(self, settings: FlossFastSettings, sample_rate: int, slots: int) -> None:
         super().__init__()
-        self.compression, self.bands = settings.compression, settings.bands(sample_rate)
-        width = settings.width
+        bands = settings.bands(sample_rate)
         self.stft = Stft(settings.frame, settings.hop, "sqrt_hann")
-        angles = 2 * math.pi * settings.hop / settings.frame * torch.arange(self.stft.bins)
-        self.register_buffer("steady_turn", torch.stack([angles.cos(), angles.sin()]), False)
-
-        self.split = nn.ModuleList(nn.Linear(3 * len(band), width) for band in self.bands)
-        self.input_norm = GlobalNorm(width)
+        self.encoder = Encoder(settings, bands)
         self.layers = nn.Sequential()
         for _ in range(settings.depth):
-            self.layers.append(AcrossBands(len(self.bands), width, settings.ffn_width))
-            self.layers.append(AlongTime(width))
-        self.output_norm = RmsGroupNorm(width, 1)
-        self.masks = BandUnsplit(self.bands, width, slots)
-        self.slots = nn.Linear(width, slots * settings.head_width)
+            self.layers.append(AcrossBands(len(bands), settings.width, settings.ffn_width))
+            self.layers.append(AlongTime(settings.width))
+        self.decoder = Decoder(settings, bands, slots)
 
     def forward(self, mean_source: Tensor) -> Reading:
         level = rms(mean_source)[:, None]
         spectrum = to_planes(self.stft(mean_source[:, None] / level))
-        phase = power(spectrum, 0)
-        inputs = self._inputs(spectrum[:, 0], phase[:, 0])
-        features = [
-            linear(inputs[..., band.start : band.stop].flatten(-2))
-            for band, linear in zip(self.bands, self.split, strict=True)
-        ]
-        hidden = self.output_norm(self.layers(self.input_norm(torch.stack(features, 1))))
+        features, phase = self.encoder(spectrum[:, 0])
+        masked, slots = self.decoder(self.layers(features), spectrum)
+        candidates = self.stft.inverse(to_complex(masked), mean_source.shape[-1])
+        return Reading(level, spectrum, phase[:, None], candidates, slots)
 
-        masks = p_perp(widened(self.masks(hidden)).transpose(1, 2))
-        candidates = self.stft.inverse(to_complex(product(masks, spectrum)), mean_source.shape[-1])
-        slots = self.slots(hidden).unflatten(-1, (masks.shape[1], -1)).movedim(-2, 1)
-        return Reading(level, spectrum, phase, candidates, slots)
-
-    def _inputs(self, spectrum: Tensor, phase: Tensor) -> Tensor:
-        """`(B, T, 3, F)`: the compressed magnitude, and with it the turn since the last frame.
-
-        The turn is counted beyond that of a steady tone at the bin's centre, so it tells where in
-        the bin a harmonic lies. The phase itself tells nothing.
-        """
-        magnitude = (spectrum.square().sum(-2, keepdim=True) + EPS) ** (self.compression / 2)
-        expected = product(F.pad(phase, (0, 0, 0, 0, 1, -1)), self.steady_turn)
-        return torch.cat([2 * magnitude, magnitude * product(phase, conjugate(expected))], -2)
+    def blocks(self) -> list[nn.Module]:
+        """All but the LSTMs, which do not compile."""
+        across = [layer for layer in self.layers if isinstance(layer, AcrossBands)]
+        return [self.encoder, *across, self.decoder]
 
 
 def _full_precision(device: torch.device) -> AbstractContextManager[object]:

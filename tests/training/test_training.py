@@ -129,6 +129,20 @@ def test_a_shared_warm_start_gives_the_weights_of_an_own_one():
     assert torch.equal(flat_weights(shared), flat_weights(own))
 
 
+def test_lone_voices_begin_after_the_warm_start():
+    def trained(out, share):
+        settings = {"data.solo_share": share, "data.handover_share": share}
+        path = api.train("floss-fast", scale="smoke", settings=settings, out=out)
+        (state,) = Path(out).glob("warm-start-*/state.safetensors")
+        return state.parent.name, load_file(state), flat_weights(path)
+
+    name, warm, final = trained("plain", 0)
+    other_name, other_warm, other_final = trained("turns", 0.5)
+    assert name == other_name
+    assert all(torch.equal(warm[key], other_warm[key]) for key in warm)
+    assert not torch.equal(final, other_final)
+
+
 def test_the_rate_rises_in_a_line_and_falls_as_a_cosine():
     factors = [rate_factor(step, 110, 1 / 11) for step in (0, 4, 9, 10, 60, 109)]
     assert factors == pytest.approx([0.1, 0.5, 1, 1, 0.5, 0], abs=1e-3)
