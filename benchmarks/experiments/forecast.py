@@ -30,6 +30,7 @@ _COUNTING = """\
 - Memory is for each process: weights, gradients, their average, the optimiser's state and the
   activations of one micro-batch at their peak, with fused attention. Where its size is not set,
   that is one example. It is counted in float32; bf16 needs less. CUDA takes about 1 GB more.
+- Stored mixtures keep their own lengths, but are counted as if they lasted `data.test_seconds`.
 - A method's variants are all counted as the first of them, though some skip a network call."""
 
 
@@ -55,7 +56,8 @@ def counted(jobs: Sequence[Job], mixtures: int, rates: CheckRecord | None = None
         all_flops, all_hours = all_flops + count, all_hours + hours
         mark = "~" if pace and pace.scale != recipe.scale else ""
         cells = [f"{count:.1e}", f"{needed / 1e9:.1f}", f"{mark}{hours:,.2f}"]
-        lines.append([job.name, _size(job, mixtures), *cells])
+        length = f" of {recipe.data.test_seconds:g} s" * isinstance(job.work, EvaluationTask)
+        lines.append([job.name, _size(job, mixtures) + length, *cells])
     lines.append(["in all", "", f"{all_flops:.1e}", "", f"{all_hours:,.2f}"])
     table = tabulate(
         [[*line[:2], *(cell.replace("nan", "?") for cell in line[2:])] for line in lines],
@@ -103,7 +105,7 @@ def _recipe(job: Job) -> Recipe:
 def _size(job: Job, mixtures: int) -> str:
     recipe = _recipe(job)
     if isinstance(job.work, EvaluationTask):
-        return f"{_mixtures(job.work, mixtures):,} mixtures of {recipe.data.test_seconds:g} s"
+        return f"{_mixtures(job.work, mixtures):,} mixtures"
     if isinstance(job.work, PilotTask):
         return f"its first {job.work.step:,} steps"
     return f"{_steps(job):,} steps of {recipe.train.batch_size}"
