@@ -100,12 +100,14 @@ SCALES: dict[str, Overrides] = {
     "mini": {
         "model.frame": 254,
         "model.hop": 127,
-        "model.patch_bins": 8,
+        "model.patch_bins": 2,
         "model.attention_levels": (),
         "model.fourier_scale": 0.5,
         "model.norm_groups": 1,
-        "model.width": 32,
-        "model.multipliers": (1, 1),
+        "model.width": 16,
+        "model.multipliers": (1, 2),
+        "train.validate_every": 2000,
+        "train.validation_nfe": 10,
     },
     "cpu": {
         **_CHEAP_NETWORK,
