@@ -2,6 +2,7 @@
 
 Two LibriSpeech speakers are mixed for a minute, once talking at the same time and once in turns.
 The same separated chunks are then joined in three orders: the model's, ours and an oracle's.
+Where one speaks alone, it also measures how much of that voice lands in the other's file.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
@@ -37,16 +39,24 @@ SAME_SPEAKER = 0.25
 """The chance that whoever spoke before a pause goes on after it."""
 NOISE_DB = -65.0
 """White noise in the mixture, so that a pause is not digital silence."""
+LEAST_ALONE_SECONDS = 1.0
 
 
 def pair_speakers(folder: Path, pairs: int) -> list[list[list[Path]]]:
-    """The files of the speakers with the most speech, in random pairs. Nobody is in two."""
+    """The files of the speakers with the most speech, in distinct random pairs.
+
+    Nobody is in a second pair before all are in one.
+    """
     speakers = [find_audio(speaker) for speaker in sorted(folder.iterdir()) if speaker.is_dir()]
-    if len(speakers) < 2 * pairs:
+    if pairs > (half := len(speakers) // 2) ** 2:
         raise SystemExit(f"{folder}: has {len(speakers)} speakers, too few for {pairs} pairs")
     speakers.sort(key=lambda files: -sum(probe_audio(file).frames for file in files))
-    chosen = Draws("pairs").shuffled(speakers[: 2 * pairs])
-    return [chosen[2 * pair : 2 * pair + 2] for pair in range(pairs)]
+    half = min(half, pairs)
+    chosen = Draws("pairs").shuffled(speakers[: 2 * half])
+    return [
+        [chosen[2 * (pair % half)], chosen[2 * ((pair + pair // half) % half) + 1]]
+        for pair in range(pairs)
+    ]
 
 
 def read_speech(files: list[Path], level_db: float) -> np.ndarray:
@@ -109,25 +119,64 @@ def in_oracle_order(chunks: Iterable[np.ndarray], sources: np.ndarray) -> Iterat
         yield chunk[linear_sum_assignment(truth @ chunk.T, maximize=True)[1]]
 
 
-def si_sdri(chunks: Iterable[np.ndarray], example: Example) -> float:
-    """The mean SI-SDRi of the joined chunks, in the best order for the whole recording."""
-    estimates = np.hstack(list(join(chunks, chunk_sizes(RATE)[1])))
+def si_sdri(estimates: np.ndarray, example: Example) -> float:
+    """The mean SI-SDRi, in the best order for the whole recording."""
     scores = np.array([[si_sdr(source, each) for each in estimates] for source in example.sources])
     before = np.mean([si_sdr(source, example.mixture) for source in example.sources])
     return float(scores[linear_sum_assignment(scores, maximize=True)].mean() - before)
 
 
-def measure(separator: Separator, example: Example, cache: Path | None) -> dict[str, float]:
-    """The SI-SDRi in dB of one recording under each order."""
-    size, overlap = chunk_sizes(RATE)
-    separated = separate_chunks(separator, example.mixture, cache)
-    chunks = [separated[:, start : start + size] for start in range(0, separated.shape[1], size)]
+def lone_voices_db(estimates: np.ndarray, speaking: np.ndarray) -> list[float]:
+    """For each stretch with one speaker, the energy of their own file over that of the other.
+
+    Args:
+        speaking: `(2, L)`, true where each speaks. One order of the files serves all stretches.
+    """
+    ratios = []
+    for speaker, alone in enumerate(speaking & ~speaking[::-1]):
+        for start, stop in np.flatnonzero(np.diff(alone, prepend=0, append=0)).reshape(-1, 2):
+            if stop - start >= LEAST_ALONE_SECONDS * RATE:
+                energies = np.square(estimates[:, start:stop], dtype=np.float64).sum(axis=1) + 1e-12
+                ratios.append(10 * np.log10(energies[speaker] / energies[1 - speaker]))
+    return [round(float(each), 1) for each in np.array(ratios) * (-1 if sum(ratios) < 0 else 1)]
+
+
+def chunks_of(separator: Separator, mixture: np.ndarray, cache: Path | None) -> list[np.ndarray]:
+    size, separated = chunk_sizes(RATE)[0], separate_chunks(separator, mixture, cache)
+    return [separated[:, start : start + size] for start in range(0, separated.shape[1], size)]
+
+
+def joined(chunks: Iterable[np.ndarray]) -> np.ndarray:
+    return np.hstack(list(join(chunks, chunk_sizes(RATE)[1])))
+
+
+def measure(separator: Separator, example: Example, cache: Path | None) -> dict[str, Any]:
+    """The SI-SDRi in dB of one recording under each order, and its lone voices under ours."""
+    chunks = chunks_of(separator, example.mixture, cache)
     orders = {
-        "unordered": chunks,
-        "ordered": keep_order(chunks, RATE, overlap),
-        "oracle": in_oracle_order(chunks, example.sources),
+        "unordered": joined(chunks),
+        "ordered": joined(keep_order(chunks, RATE, chunk_sizes(RATE)[1])),
+        "oracle": joined(in_oracle_order(chunks, example.sources)),
     }
-    return {name: round(si_sdri(ordered, example), 3) for name, ordered in orders.items()}
+    found: dict[str, Any] = {n: round(si_sdri(each, example), 3) for n, each in orders.items()}
+    if example.name == "turns":  # a single sample can be zero in the middle of a turn
+        speaking = maximum_filter1d(example.sources != 0, RATE // 100)
+        found["lone_voices_db"] = lone_voices_db(orders["ordered"], speaking)
+    return found
+
+
+def measure_real(separator: Separator, audio: Path) -> list[float]:
+    """The lone voices of a real talk of two, whose turns are in an RTTM file beside it."""
+    mixture = read_audio(audio, RATE)[0]
+    turns = [line.split() for line in audio.with_suffix(".rttm").read_text().splitlines()]
+    if len(names := sorted({fields[7] for fields in turns})) != 2:
+        raise SystemExit(f"{audio}: its RTTM file names {len(names)} speakers, not 2")
+    speaking = np.zeros((2, len(mixture)), bool)
+    for fields in turns:
+        start, length = (round(float(each) * RATE) for each in fields[3:5])
+        speaking[names.index(fields[7]), start : start + length] = True
+    estimates = np.hstack(list(separator.stream([mixture], RATE, len(mixture), audio.name)))
+    return lone_voices_db(estimates, speaking)
 
 
 def main() -> None:
@@ -135,21 +184,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("speakers", type=Path, help="such as corpora/LibriSpeech/test-clean")
     parser.add_argument("--pairs", type=cli.positive_int, default=8)
+    parser.add_argument("--real", type=Path, help="a real talk, with NAME.rttm beside it")
+    parser.add_argument("--method")
     parser.add_argument("--checkpoint", type=Path)
     parser.add_argument("--nfe", type=cli.positive_int)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the separated chunks")
     parser.add_argument("--out", type=Path, help="a JSON file for the figures")
     arguments = parser.parse_args()
 
-    separator = Separator.load(nfe=arguments.nfe, checkpoint=arguments.checkpoint)
+    separator = Separator.load(arguments.method, arguments.nfe, arguments.checkpoint)
     examples = recordings(arguments.speakers, arguments.pairs)
     rows: list[dict[str, Any]] = [
         {"pair": pair, "kind": example.name, **measure(separator, example, arguments.cache)}
         for pair, example in tqdm(examples, total=2 * arguments.pairs, disable=None)
     ]
     table = pd.DataFrame(rows).drop(columns="pair")
+    lone = table.pop("lone_voices_db").dropna().sum()
     table["loss"] = table["oracle"] - table["ordered"]
     print(table.groupby("kind").agg(["mean", "median", "max"]).round(2).T)
+    print(f"A lone voice is down by {np.percentile(lone, [10, 50, 90])} dB at 10%, 50% and 90%")
+    real = {arguments.real.name: measure_real(separator, arguments.real)} if arguments.real else {}
+    for name, ratios in real.items():
+        print(f"In {name}, by {ratios} dB")
     if arguments.out:
         record, placement = separator.system.record, separator.sampler.placement
         document = {
@@ -163,6 +219,7 @@ def main() -> None:
             "nfe": record.requested_nfe,
             "device": f"{placement.name}, {placement.precision}",
             "si_sdri": rows,
+            "real_lone_voices_db": real,
         }
         write_text(arguments.out, json.dumps(document, indent=1) + "\n")
 

@@ -24,7 +24,7 @@ _BEAM = 2**_DOUBTED_CHUNKS
 # Chosen on LibriSpeech's training speakers. The overlap counts for little because a small model
 # may swap voices inside a chunk, and following the overlap would carry that error on.
 _OVERLAP_WEIGHT = 3.0
-_VOICE_WEIGHT = 0.1
+_VOICE_WEIGHT = 0.3
 _NEW_VOICE_COST = 10.0
 _MEMORY_SECONDS = 60.0
 

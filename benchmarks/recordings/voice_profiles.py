@@ -1,13 +1,19 @@
-"""What each source of a chunk sounds like: the mean shape of its spectrum, where it is voiced."""
+"""What each source of a chunk sounds like: the mean shape of its spectrum, where it is voiced.
+
+That shape also changes with the words, so it is seen along axes that were fitted to tell speakers
+apart. `tools/fit_voice_axes.py` makes them.
+"""
 
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from scipy import fft
 
 from benchmarks.audio import resample
 
+AXES_FILE = Path(__file__).parents[1] / "assets" / "voice-axes.txt"
 _RATE = 16000
 _FRAME, _HOP, _FFT = 768, 384, 1024
 _BANDS, _CEPSTRA = 48, 40
@@ -21,7 +27,7 @@ class Voices:
     """K voices.
 
     Attributes:
-        profiles: `(K, D)`, the mean mel cepstrum of each, whatever its level.
+        profiles: `(K, D)`, what each sounds like, whatever its level.
         seconds: `(K,)`, how much speech each profile rests on.
     """
 
@@ -30,7 +36,13 @@ class Voices:
 
 
 def describe(sources: np.ndarray, rate: int) -> Voices:
-    """Describe sources `(K, n)` that are scaled so that the recording's speech has unit power.
+    """Describe sources `(K, n)` that are scaled so that the recording's speech has unit power."""
+    voices = mean_cepstra(sources, rate)
+    return Voices(voices.profiles @ _axes(), voices.seconds)
+
+
+def mean_cepstra(sources: np.ndarray, rate: int) -> Voices:
+    """The same, with each source's mean mel cepstrum as its profile.
 
     A frame counts for a source as far as it is loud, periodic and stronger there than in the
     others, which leaves out noise and most leaks. A source counts as far as it is a voice of its
@@ -76,11 +88,16 @@ def _voicing(magnitudes: np.ndarray) -> np.ndarray:
 
 
 def _cepstra(magnitudes: np.ndarray) -> np.ndarray:
-    """`(K, T, D)`, without the level. The higher terms, which carry the pitch, are raised."""
+    """`(K, T, D)`, without the level. The higher terms carry the pitch."""
     bands = np.square(magnitudes) @ _mel_filters()
     bands += 1e-7 * bands.max(axis=2, keepdims=True)
     cepstra: np.ndarray = fft.dct(np.log(bands), norm="ortho")[..., 1 : _CEPSTRA + 1]
-    return cepstra * np.arange(1, _CEPSTRA + 1) ** 0.25
+    return cepstra
+
+
+@cache
+def _axes() -> np.ndarray:
+    return np.loadtxt(AXES_FILE)
 
 
 @cache
