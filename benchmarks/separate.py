@@ -14,12 +14,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE_OR_FOLDER",
         help="audio or video; a folder is searched at any depth",
     )
-    parser.add_argument("--method", help="(default: the checkpoint's, or else floss)")
+    parser.add_argument("--method", help="(default: the checkpoint's, or else floss-fast)")
     parser.add_argument(
         "--nfe",
         type=cli.positive_int,
         metavar="N",
-        help="network evaluations per chunk (default: 5 for the shipped floss, else the paper's)",
+        help="network evaluations per chunk (default: 5 for the shipped flows, else as in run)",
     )
     parser.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="(default: the method's shipped one)"

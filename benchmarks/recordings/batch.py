@@ -3,8 +3,9 @@
 import logging
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from benchmarks.recordings.output_names import (
     with_distinct_names,
     without_outputs,
 )
-from benchmarks.recordings.separator import Separator
+from benchmarks.recordings.separator import FORMER_DEFAULT, Separator, former_digest
 from benchmarks.recordings.turns import as_rttm, turns_in
 from benchmarks.storage.files import digest_of, file_digest, locked, write_text
 from benchmarks.storage.text import readable
@@ -54,6 +55,7 @@ def separate_files(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: not a folder")
 
+    former = None if method or checkpoint else cache(partial(former_digest, nfe, seed))
     faults: list[str] = []
     found: list[InputFile] = []
     for path in inputs:
@@ -69,7 +71,8 @@ def separate_files(
                 with _noting(faults, recording.path, log=total > 1):
                     outputs = recording.outputs(out, separator.num_sources, SUFFIXES[format])
                     _check_replaceable(outputs, originals)
-                    _separate_file(separator, recording.path, outputs, channel, format, overwrite)
+                    how = channel, format, overwrite, former
+                    _separate_file(separator, recording.path, outputs, *how)
                     listing = out / f"{recording.name}.rttm" if rttm else None
                     _tell_turns(recording, outputs, listing, overwrite)
     if faults:
@@ -84,11 +87,16 @@ def _separate_file(
     channel: int | None,
     kind: str,
     overwrite: bool,
+    former: Callable[[], str] | None,
 ) -> None:
+    """`former` gives the digest of an earlier default, whose finished outputs are kept too."""
     with open_audio(path, channel) as reader:
-        stamp = stamp_for(
-            digest_of([file_digest(path), channel, separator.digest, *[kind] * (kind != "wav")])
-        )
+        contents = file_digest(path)
+
+        def stamp_of(system: str) -> str:
+            return stamp_for(digest_of([contents, channel, system, *[kind] * (kind != "wav")]))
+
+        stamp = stamp_of(separator.digest)
         wanted = {
             k: output
             for k, output in enumerate(outputs)
@@ -97,12 +105,17 @@ def _separate_file(
         if not wanted:
             logger.info("%s: already separated", path)
             return
-        for output in wanted.values():
-            if os.path.lexists(output) and not overwrite:
-                raise InputError(
-                    f"{output}: exists, and was not made from {path} with these flags; "
-                    "use --overwrite or another --out"
+        if not overwrite and (taken := list(filter(os.path.lexists, wanted.values()))):
+            if former and set(map(read_stamp, outputs)) == {stamp_of(former())}:
+                logger.info(
+                    "%s: already separated by %s, the former default; --overwrite does it again",
+                    *(path, FORMER_DEFAULT),
                 )
+                return
+            raise InputError(
+                f"{taken[0]}: exists, and was not made from {path} with these flags; "
+                "use --overwrite or another --out"
+            )
         # Reading costs little beside separating, so damage near the end is found first.
         deque(reader.blocks(_BLOCK_FRAMES), maxlen=0)
         rate, frames = reader.info.sample_rate, reader.info.frames

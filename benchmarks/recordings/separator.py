@@ -25,9 +25,9 @@ from methods.base import Oracle
 from methods.errors import InputError
 from methods.registry import get_method
 
-DEFAULT_METHOD = "floss"
-DEFAULT_NFE = 5
-"""For the default checkpoint. Any other gets its method's own default, as in `run`."""
+DEFAULT_METHOD = "floss-fast"
+FORMER_DEFAULT, FORMER_DEFAULT_NFE = "floss", 5
+"""Its shipped checkpoint keeps that NFE. Any other gets its method's own default, as in `run`."""
 
 CHUNK_SECONDS = 4.0
 OVERLAP_SECONDS = 2.0
@@ -64,8 +64,7 @@ class Separator:
     @property
     def digest(self) -> str:
         """Identifies the method, the weights, the NFE and the seed."""
-        record = self.system.record
-        return digest_of([record.method, record.checkpoint_digest, self.system.nfe, record.seed])
+        return _digest(self.system)
 
     def stream(
         self, blocks: Iterable[np.ndarray], rate: int, frames: int, name: str
@@ -115,12 +114,21 @@ def chunk_sizes(rate: int) -> tuple[int, int]:
     return round(CHUNK_SECONDS * rate), round(OVERLAP_SECONDS * rate)
 
 
+def former_digest(nfe: int | None, seed: int) -> str:
+    """The `Separator.digest` that these flags alone gave while `FORMER_DEFAULT` was the default."""
+    return _digest(_choose_system(FORMER_DEFAULT, nfe, None, seed))
+
+
+def _digest(system: System) -> str:
+    record = system.record
+    return digest_of([record.method, record.checkpoint_digest, system.nfe, record.seed])
+
+
 def _choose_system(
     method: str | None, nfe: int | None, checkpoint: PathLike | None, seed: int
 ) -> System:
     if method is not None and issubclass(get_method(method), Oracle):
         raise InputError(f"{method} is an oracle: it needs the true sources, so only `run` has it")
-    default = paths.shipped_path(resolve(DEFAULT_METHOD))
     weights = None
     if checkpoint is not None:
         weights = Checkpoint.open(Path(checkpoint), method)
@@ -132,6 +140,7 @@ def _choose_system(
 
     recipe = weights.recipe if weights else resolve(method or DEFAULT_METHOD)
     if nfe is None:
-        is_default = weights is not None and weights.path.resolve() == default.resolve()
-        nfe = DEFAULT_NFE if is_default else recipe.usual_nfe
+        former = paths.shipped_path(resolve(FORMER_DEFAULT)).resolve()
+        is_former = weights is not None and weights.path.resolve() == former
+        nfe = FORMER_DEFAULT_NFE if is_former else recipe.usual_nfe
     return System(recipe, weights, nfe, seed)

@@ -10,12 +10,15 @@ from benchmarks.studies.controls import Control, read_controls
 from benchmarks.studies.study_file import StudyFile, StudyRow
 from benchmarks.systems import paths
 from benchmarks.systems.recipe import Recipe, resolve
+from benchmarks.systems.scales import DEFAULT_SCALE
 from methods.predictive import Predictive
 from methods.registry import get_method
 from methods.settings import Overrides
 
 EXTRA_ROWS = {2: ("mixture", "oracle-irm", "oracle-ibm")}
 """The floor and the oracles that stand under a table's own rows."""
+OUR_ROWS = {(2, "cpu"): ("floss-fast",)}
+"""Methods that the paper does not have, by the table and the scale at which they are a row."""
 SEEDS_OF_A_RETRAINING = {"mini": 3}
 """At the scales that are cheap enough for more than one."""
 
@@ -71,7 +74,9 @@ def study_rows(
 ) -> list[PlannedRun]:
     """The tables' rows, their controls and their sweeps, each once. A control's settings win."""
     listed = [row for table in tables for row in table_study(table).rows]
-    listed += [StudyRow(label=m, method=m) for table in tables for m in EXTRA_ROWS.get(table, ())]
+    for table in tables:
+        added = *OUR_ROWS.get((table, scale or DEFAULT_SCALE), ()), *EXTRA_ROWS.get(table, ())
+        listed += [StudyRow(label=method, method=method) for method in added]
     study = StudyFile(scale=scale, seeds=[*range(seeds)], rows=listed[:1])
     study = study.model_copy(update={"settings": dict(settings)})
     planned = [run for row in listed for run in runs_of(row, study)]

@@ -8,6 +8,7 @@ import torch
 from benchmarks.cost.flops import if_counted, loss_flops, separation_flops
 from benchmarks.data import Example
 from benchmarks.runtime.devices import Placement
+from benchmarks.studies.controls import read_controls
 from benchmarks.studies.paper import tables
 from benchmarks.systems.inference import LoadedMethod
 from benchmarks.systems.recipe import Recipe
@@ -66,17 +67,23 @@ def measure_training(recipe: Recipe, warm_start: bool, device: str | None) -> li
     return [record]
 
 
+def timed_nfes(recipe: Recipe) -> list[int]:
+    """Those of the paper's tables, or else of the method's sweep, or else its usual one."""
+    listed = {row.nfe for table in tables() for row in table.rows if row.method == recipe.method}
+    sweeps = [sweep for sweep in read_controls("sweeps") if sweep.method == recipe.method]
+    return sorted(listed or {nfe for sweep in sweeps for nfe in sweep.nfe} or {recipe.usual_nfe})
+
+
 def measure_separation(recipe: Recipe, device: str | None) -> list[Separation]:
-    """Time one mixture at each NFE of the paper's tables. Call in a fresh process."""
+    """Time one mixture at each of the method's NFE. Call in a fresh process."""
     placement = Placement.choose(device, recipe.train.precision)
     method = recipe.build().to(placement.device).eval()
-    rows = [row for table in tables() for row in table.rows if row.method == recipe.method]
     audio_seconds = recipe.data.test_seconds
     sources = noise(recipe, 1, audio_seconds)[0].numpy()
     example = Example("noise", sources.sum(0), sources)
 
     measured = []
-    for nfe in sorted({row.nfe for row in rows} or {recipe.usual_nfe}):
+    for nfe in timed_nfes(recipe):
         separate = partial(LoadedMethod(method, placement, nfe, seed=0), example)
         separate()
         (seconds,) = interleaved([separate], _SEPARATION_BUDGET_SECONDS)

@@ -57,7 +57,7 @@ class FlossFast(FlowMethod[FlossFastSettings]):
             "data.speed_change": 0.15,
             "data.solo_share": 0.1,
             "data.handover_share": 0.1,
-            "train.steps": 26_000,
+            "train.steps": 16_000,
             "train.batch_size": 8,
             "train.weight_decay": 0.05,
             "train.warm_start_fraction": 0.88,

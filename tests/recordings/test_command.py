@@ -31,15 +31,28 @@ def sources_of(name, out=OUT):
     return np.stack([read_audio(out / f"{name}_s{k}.wav")[0] for k in (1, 2)])
 
 
-def test_the_default_is_the_shipped_floss_at_5_nfe(floss_checkpoint, separate, record, monkeypatch):
-    monkeypatch.setattr(paths, "SHIPPED", Path())
-    shutil.copy(floss_checkpoint, "floss-3.safetensors")
+@pytest.mark.parametrize(("method", "file"), [(None, "floss-fast"), ("floss", "floss-3")])
+def test_the_shipped_flows_take_5_nfe_and_the_default_is_ours(method, file, separate, record):
     stereo = record(Path("talk.flac"), rate=44100, channels=2)
-    assert separate("talk.flac", method=None) == (0, [])
+    assert separate("talk.flac", method=method) == (0, [])
     assert soundfile.info(OUT / "talk_s1.wav").samplerate == 44100
-    expected = api.separate(stereo, 44100, checkpoint=floss_checkpoint, nfe=5)
+    shutil.copy(paths.SHIPPED / f"{file}.safetensors", "copy.safetensors")
+    expected = api.separate(stereo, 44100, checkpoint="copy.safetensors", nfe=5)
     np.testing.assert_array_equal(sources_of("talk"), expected)
     np.testing.assert_allclose(expected.sum(axis=0), stereo.mean(axis=1), atol=1e-5)
+
+
+def test_a_batch_that_the_former_default_began_is_resumed(separate, record):
+    record(Path("in/a.wav"), seed=1)
+    separate("in", method="floss")
+    before = contents()
+    record(Path("in/b.wav"))
+    assert separate("in", method=None) == (0, [])
+    assert set(contents()) == outputs_of("a", "b")
+    assert before.items() <= contents().items()
+    assert separate("in/a.wav", method="floss-fast")[0] == 1
+    assert separate("in", "--overwrite", method=None) == (0, [])
+    assert contents()["a_s1.wav"] != before["a_s1.wav"]
 
 
 @pytest.mark.parametrize("name", ["talk.mp3", "talk.ogg"])

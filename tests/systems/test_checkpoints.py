@@ -37,7 +37,7 @@ def test_a_checkpoint_carries_its_recipe(smoke_checkpoint):
     assert checkpoint.training.synthetic
 
 
-@pytest.mark.parametrize(("method", "variant"), ROWS)
+@pytest.mark.parametrize(("method", "variant"), [*ROWS, ("floss-fast", None)])
 def test_every_row_ships_a_checkpoint_of_todays_recipe(method, variant):
     recipe = resolve(method, variant, "cpu")
     checkpoint = Checkpoint.open(paths.shipped_path(recipe))
