@@ -88,8 +88,8 @@ def test_works_take_turns_until_the_budget_is_spent(monkeypatch, budget, rounds)
     assert calls == [1, 2] * rounds
 
 
-def test_the_manual_shows_the_stored_measurements():
-    manual = (ROOT / "docs" / "speed.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", ["speed.md", "floss-fast.md"])
+def test_the_manual_shows_the_stored_measurements(page):
+    manual = (ROOT / "docs" / page).read_text(encoding="utf-8")
     ((name, shown),) = re.findall(r"<!-- (\S+\.json) -->\n(.*)<!-- end -->", manual, re.DOTALL)
-    stored = render(load_record(ROOT / name)) if (ROOT / name).exists() else ""
-    assert shown.strip() == stored.strip()
+    assert shown.replace("### ", "## ").strip() == render(load_record(ROOT / name)).strip()
