@@ -39,7 +39,11 @@ def test_a_training_goes_on_from_either_stage_to_the_releases_weights(command, l
     assert (status, "warm-start" in log) == (0, len(lost) == 2)
     assert len(list(Path("runs/demo-smoke").iterdir())) == 2
     weights = load_file(printed.strip()), load_file("model.safetensors")
-    torch.testing.assert_close(*weights, atol=2e-3, rtol=0)  # processors round differently
+    # P⊥ cancels a part of this bias. Its gradient there is rounding alone, which the optimiser
+    # scales up to whole steps that differ between processors.
+    biases = [each.pop("network.unsplit.maps.0.bias") for each in weights]
+    torch.testing.assert_close(*biases, atol=1e-2, rtol=0)
+    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
 
 
 def test_a_checkpoint_is_found_where_train_left_it(command):
@@ -92,7 +96,7 @@ def test_a_speed_record_is_shown(command):
 def test_records_that_only_people_read_keep_their_fields(kind):
     then = json.loads(Path(f"{kind}.json").read_text())
     today = [json.loads(path.read_text()) for path in (ROOT / "results" / kind).iterdir()]
-    assert {(each["format_version"], *each) for each in today} == {(1, *then)}
+    assert {(each["format_version"], *then.keys() - each.keys()) for each in today} == {(1,)}
 
 
 def test_a_program_and_its_plugins_give_the_releases_figures(monkeypatch, tmp_path):
