@@ -141,21 +141,18 @@ def lone_voices_db(estimates: np.ndarray, speaking: np.ndarray) -> list[float]:
     return [round(float(each), 1) for each in np.array(ratios) * (-1 if sum(ratios) < 0 else 1)]
 
 
-def chunks_of(separator: Separator, mixture: np.ndarray, cache: Path | None) -> list[np.ndarray]:
-    size, separated = chunk_sizes(RATE)[0], separate_chunks(separator, mixture, cache)
-    return [separated[:, start : start + size] for start in range(0, separated.shape[1], size)]
-
-
 def joined(chunks: Iterable[np.ndarray]) -> np.ndarray:
     return np.hstack(list(join(chunks, chunk_sizes(RATE)[1])))
 
 
 def measure(separator: Separator, example: Example, cache: Path | None) -> dict[str, Any]:
     """The SI-SDRi in dB of one recording under each order, and its lone voices under ours."""
-    chunks = chunks_of(separator, example.mixture, cache)
+    size, overlap = chunk_sizes(RATE)
+    separated = separate_chunks(separator, example.mixture, cache)
+    chunks = [separated[:, start : start + size] for start in range(0, separated.shape[1], size)]
     orders = {
         "unordered": joined(chunks),
-        "ordered": joined(keep_order(chunks, RATE, chunk_sizes(RATE)[1])),
+        "ordered": joined(keep_order(chunks, RATE, overlap)),
         "oracle": joined(in_oracle_order(chunks, example.sources)),
     }
     found: dict[str, Any] = {n: round(si_sdri(each, example), 3) for n, each in orders.items()}

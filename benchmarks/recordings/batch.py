@@ -71,8 +71,9 @@ def separate_files(
                 with _noting(faults, recording.path, log=total > 1):
                     outputs = recording.outputs(out, separator.num_sources, SUFFIXES[format])
                     _check_replaceable(outputs, originals)
-                    how = channel, format, overwrite, former
-                    _separate_file(separator, recording.path, outputs, *how)
+                    _separate_file(
+                        separator, recording.path, outputs, channel, format, overwrite, former
+                    )
                     listing = out / f"{recording.name}.rttm" if rttm else None
                     _tell_turns(recording, outputs, listing, overwrite)
     if faults:
@@ -109,7 +110,8 @@ def _separate_file(
             if former and set(map(read_stamp, outputs)) == {stamp_of(former())}:
                 logger.info(
                     "%s: already separated by %s, the former default; --overwrite does it again",
-                    *(path, FORMER_DEFAULT),
+                    path,
+                    FORMER_DEFAULT,
                 )
                 return
             raise InputError(

@@ -6,14 +6,14 @@ apart. `tools/fit_voice_axes.py` makes them.
 
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from scipy import fft
 
 from benchmarks.audio import resample
+from benchmarks.storage.files import ASSETS
 
-AXES_FILE = Path(__file__).parents[1] / "assets" / "voice-axes.txt"
+AXES_FILE = ASSETS / "voice-axes.txt"
 _RATE = 16000
 _FRAME, _HOP, _FFT = 768, 384, 1024
 _BANDS, _CEPSTRA = 48, 40
