@@ -92,11 +92,13 @@ def test_a_speed_record_is_shown(command):
     assert "Training speed" in command("speed --show speed.json")[1]
 
 
-@pytest.mark.parametrize("kind", ["transport", "long-recordings"])
-def test_records_that_only_people_read_keep_their_fields(kind):
+@pytest.mark.parametrize(
+    ("kind", "gained"), [("transport", []), ("long-recordings", ["real_lone_voices_db"])]
+)
+def test_records_that_only_people_read_keep_their_fields(kind, gained):
     then = json.loads(Path(f"{kind}.json").read_text())
     today = [json.loads(path.read_text()) for path in (ROOT / "results" / kind).iterdir()]
-    assert {(each["format_version"], *then.keys() - each.keys()) for each in today} == {(1,)}
+    assert {(each["format_version"], *each) for each in today} == {(1, *then, *gained)}
 
 
 def test_a_program_and_its_plugins_give_the_releases_figures(monkeypatch, tmp_path):
