@@ -1,9 +1,9 @@
 """The `model.*` settings of floss-fast, beyond those of the flow."""
 
 from itertools import pairwise
-from typing import Self
+from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from methods.errors import InputError
 from methods.floss.settings import FlowSettings
@@ -20,12 +20,16 @@ class FlossFastSettings(FlowSettings):
     """The exponent of the magnitude at the network's input."""
     band_edges: tuple[PositiveFloat, ...] = (400.0, 900.0, 2000.0)
     """Where the spectrum is cut into bands, in Hz. Edges above its top are left out."""
+    trunk: Literal["recurrent", "locoformer"] = "recurrent"
+    """The trunk's blocks: a dense layer across the bands and an LSTM, or MB-Locoformer's."""
     width: PositiveInt = 64
     """The trunk's features for each band."""
     depth: int = Field(3, ge=1, le=256)
-    """The trunk's blocks."""
+    """How many blocks the trunk has."""
     ffn_width: PositiveInt = 128
-    """The hidden features of a block's layer across the bands."""
+    """The hidden features of a block's gated layers."""
+    heads: PositiveInt = 2
+    """Of each attention, in a `locoformer` trunk."""
     head_width: PositiveInt = 24
     """The head's features for each band and stream."""
     candidate_error: float = Field(0.1, gt=0, le=1)
@@ -34,6 +38,12 @@ class FlossFastSettings(FlowSettings):
     """The share of the flow's loss. The rest is the candidates' own."""
     loss_floor_db: float = Field(-30.0, lt=0)
     """Below this a loss in dB levels off, so that easy examples do not take over."""
+
+    @model_validator(mode="after")
+    def _check_heads(self) -> Self:
+        if self.trunk == "locoformer" and self.width % (2 * self.heads):
+            raise ValueError("width must be a multiple of twice the heads")
+        return self
 
     def bands(self, sample_rate: int) -> list[range]:
         """The STFT bins of each band."""
@@ -50,7 +60,5 @@ class FlossFastSettings(FlowSettings):
         return self.model_copy(update={"flow_weight": 0.0})
 
     def departures(self) -> list[str]:
-        ours = (
-            "our own network, not the paper's: a recurrent trunk that runs once, and a light head"
-        )
-        return [ours, *super().departures()]
+        ours = f"a {self.trunk} trunk that runs once, and a light head"
+        return [f"our own network, not the paper's: {ours}", *super().departures()]

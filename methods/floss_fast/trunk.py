@@ -1,6 +1,7 @@
 """The trunk: all that is learned from the mixture alone. Features are `(B, N, T, D)`."""
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 from methods.floss_fast.settings import FlossFastSettings
 from methods.layers.bands import BandUnsplit
 from methods.layers.level import rms
+from methods.layers.locoformer import locoformer_paths
 from methods.layers.norms import GlobalNorm, RmsGroupNorm
 from methods.layers.planes import (
     conjugate,
@@ -126,10 +128,7 @@ class Trunk(nn.Module):
         bands = settings.bands(sample_rate)
         self.stft = Stft(settings.frame, settings.hop, "sqrt_hann")
         self.encoder = Encoder(settings, bands)
-        self.layers = nn.Sequential()
-        for _ in range(settings.depth):
-            self.layers.append(AcrossBands(len(bands), settings.width, settings.ffn_width))
-            self.layers.append(AlongTime(settings.width))
+        self.layers = nn.Sequential(*_layers(settings, len(bands)))
         self.decoder = Decoder(settings, bands, slots)
 
     def forward(self, mean_source: Tensor) -> Reading:
@@ -142,8 +141,19 @@ class Trunk(nn.Module):
 
     def blocks(self) -> list[nn.Module]:
         """All but the LSTMs, which do not compile."""
-        across = [layer for layer in self.layers if isinstance(layer, AcrossBands)]
-        return [self.encoder, *across, self.decoder]
+        layers = [layer for layer in self.layers if not isinstance(layer, AlongTime)]
+        return [self.encoder, *layers, self.decoder]
+
+
+def _layers(settings: FlossFastSettings, bands: int) -> Sequence[nn.Module]:
+    depth, width, hidden = settings.depth, settings.width, settings.ffn_width
+    if settings.trunk == "locoformer":
+        return locoformer_paths(depth, width, hidden, settings.heads, groups=1, kernel=(3, 1))
+    return [
+        layer
+        for _ in range(depth)
+        for layer in (AcrossBands(bands, width, hidden), AlongTime(width))
+    ]
 
 
 def _full_precision(device: torch.device) -> AbstractContextManager[object]:

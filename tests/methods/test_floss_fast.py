@@ -6,10 +6,13 @@ from benchmarks.systems.recipe import resolve
 from methods import InputError, Randomness
 from methods.layers.projection import p_perp
 
+TRUNKS = pytest.mark.parametrize("trunk", ["recurrent", "locoformer"])
 
+
+@TRUNKS
 @pytest.mark.parametrize("order", [[1, 2, 0], [0, 2, 1]])
-def test_permuting_the_streams_permutes_the_velocity(order, build, voices):
-    method = build("floss-fast", 3).double()
+def test_permuting_the_streams_permutes_the_velocity(order, trunk, build, voices):
+    method = build("floss-fast", 3, trunk=trunk).double()
     state, time = voices(2, 3).double(), torch.tensor([0.0, 0.6]).double()
     v = method.velocity(state.mean(1))
     velocity = v(time, state)
@@ -17,9 +20,11 @@ def test_permuting_the_streams_permutes_the_velocity(order, build, voices):
     torch.testing.assert_close(v(time, state[:, order]), velocity[:, order])
 
 
+@TRUNKS
 @pytest.mark.parametrize("count", [2, 3])
-def test_the_trunk_runs_once_whatever_the_nfe_and_the_sum_holds(count, build, voices):
-    method, sources, calls = build("floss-fast", count, samples=2), voices(2, count), []
+def test_the_trunk_runs_once_whatever_the_nfe_and_the_sum_holds(count, trunk, build, voices):
+    method = build("floss-fast", count, samples=2, trunk=trunk)
+    sources, calls = voices(2, count), []
     method.trunk.register_forward_hook(lambda *_: calls.append("trunk"))
     method.network.register_forward_hook(lambda *_: calls.append("head"))
     estimates = method.separate(sources.sum(1), 6, Randomness([0, 1]))
@@ -52,3 +57,8 @@ def test_25_steps_cost_under_a_third_of_the_flops_of_floss():
 def test_bands_that_hold_no_bin_are_refused(build):
     with pytest.raises(InputError, match="band_edges must rise"):
         build("floss-fast", band_edges=(900, 400))
+
+
+def test_a_width_that_the_heads_do_not_divide_is_refused(build):
+    with pytest.raises(InputError, match="multiple of twice the heads"):
+        build("floss-fast", trunk="locoformer", heads=3)
