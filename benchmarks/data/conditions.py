@@ -25,7 +25,10 @@ from methods.errors import InputError
 HANDOVER_OVERLAP = 0.2
 """The most of an example in which the voices of a hand-over overlap."""
 
-_OF_TRAINING = ("spectral_change_db", "solo_share", "handover_share", "telephone_share")
+_OF_TRAINING = (
+    "spectral_change_db",
+    *("solo_share", "handover_share", "telephone_share", "echo_share"),
+)
 
 logger = logging.getLogger(__name__)
 
@@ -91,6 +94,8 @@ class _Change:
         sources = self._in_turns(sources, rate, draws("turns"))
         if settings.reverb and happens("reverb_share"):
             sources = rooms.reverberate(sources, rate, settings.reverb, self.split, draws("room"))
+        elif is_training and happens("echo_share"):
+            sources = effects.echo(sources, rate, draws("echo"))
         if self.noises and happens("noise_share"):
             level_db = active_level_db(sources.sum(axis=0), rate)
             level_db -= draws("snr").uniform(*settings.noise_snr_db)

@@ -8,6 +8,10 @@ from benchmarks.data.draws import Draws
 
 FADE_SECONDS = 0.01
 TELEPHONE_HZ = (300, 3400)
+ECHO_SECONDS = (0.15, 0.5)
+"""The range of the time in which an echo falls by 60 dB."""
+ECHO_BELOW_DB = (0.0, 15.0)
+"""The range of the direct sound's energy over its echo's."""
 _EQUALISER_HZ = 125 * 2.0 ** np.arange(7)
 
 
@@ -43,6 +47,20 @@ def equalise(sources: np.ndarray, rate: int, most_db: float, draws: Draws) -> np
         for _ in sources
     ]
     return at_energy_of(sources, _filtered(sources, 10 ** (np.array(curves) / 20)))
+
+
+def echo(sources: np.ndarray, rate: int, draws: Draws) -> np.ndarray:
+    """Polack's model of a room: each voice's response is an impulse, and noise that dies away."""
+    from scipy.signal import fftconvolve
+
+    length = round(draws.uniform(*ECHO_SECONDS) * rate)
+    noise = np.random.RandomState(draws.below(2**32)).standard_normal((len(sources), length))
+    responses = noise * np.logspace(0, -3, length)
+    gains = [[10 ** (-draws.uniform(*ECHO_BELOW_DB) / 20)] for _ in sources]
+    responses *= gains / np.linalg.norm(responses, axis=1, keepdims=True)
+    responses[:, 0] = 1
+    heard = fftconvolve(sources, responses.astype(np.float32), axes=1)
+    return at_energy_of(sources, heard[:, : sources.shape[1]])
 
 
 def telephone_band(signals: np.ndarray, rate: int) -> np.ndarray:

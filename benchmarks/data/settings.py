@@ -72,6 +72,8 @@ class DataSettings(Settings):
     """The share in which the voices take turns, with little overlap."""
     telephone_share: _Share = 0.0
     """The share that is limited to 300 to 3400 Hz."""
+    echo_share: _Share = 0.0
+    """The share with a mild, random reverberation. Unlike `reverb`, it is for training alone."""
     noise_share: _Share = 1.0
     """The share that gets `noise`, if that is set."""
     reverb_share: _Share = 1.0

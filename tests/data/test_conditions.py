@@ -6,6 +6,7 @@ import soundfile
 
 from benchmarks import api
 from benchmarks.data import DataSettings, effects, open_corpus
+from benchmarks.data.draws import Draws
 from benchmarks.data.mixing import active_level_db
 from benchmarks.systems.checkpoints import Checkpoint
 from methods import InputError
@@ -109,6 +110,24 @@ def test_the_telephone_and_the_equaliser_filter_targets_and_mixture_alike(corpus
         for before, after in zip(plain[index].sources, example.sources, strict=True):
             gain = {100: 0.01, 200: 0.19, 300: 0.71, 400: 0.95, 500: 0.99}[pitch(before)]
             assert after.std() / before.std() == pytest.approx(gain, abs=0.03)
+
+
+def test_an_echo_keeps_the_direct_sound_in_place_and_dies_away():
+    clicks = np.eye(2, RATE, dtype=np.float32)
+    for seed in range(20):
+        heard = effects.echo(clicks, RATE, Draws(seed)) ** 2
+        np.testing.assert_allclose(heard.sum(axis=1), 1, rtol=1e-4)
+        assert (heard.diagonal() > 0.49).all() and (heard.diagonal() < 0.975).all()
+        assert heard[:, RATE // 4 :].sum() < 2e-3
+        assert not np.allclose(heard[0, 1:100], heard[1, 2:101], rtol=0.1)
+
+
+def test_training_alone_gets_echoes_in_their_share(corpus):
+    changed = corpus(echo_share=0.3)
+    stream, plain = changed.training_stream(0), corpus().training_stream(0)
+    echoing = [not np.array_equal(stream[i].sources, plain[i].sources) for i in range(200)]
+    assert np.mean(echoing) == pytest.approx(0.3, abs=0.07)
+    assert changed.test_set().record == corpus().test_set().record
 
 
 def test_run_puts_the_test_set_alone_under_conditions_until_a_training_has_them(noise):
