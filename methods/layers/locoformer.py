@@ -54,7 +54,7 @@ class LocoformerPath(nn.Module):
 def locoformer_paths(
     depth: int, width: int, hidden: int, heads: int, groups: int, kernel: Kernel
 ) -> list[LocoformerPath]:
-    """`depth` pairs: a path along the bands, then one along time, each with its side of `kernel`."""
+    """`depth` pairs of paths, along the bands and then time, each with its side of `kernel`."""
     frames, bands = kernel
     pair = (_BAND, (1, bands)), (_FRAME, (frames, 1))
     return [LocoformerPath(width, hidden, heads, groups, *path) for path in pair * depth]
