@@ -36,7 +36,7 @@ COMMANDS = (
     "inspect",
 )
 READING_FLAGS = {
-    "subset": ("LIST", "use only these utterances: `study` for those of our results, or a file"),
+    "subset": ("LIST", "use only these utterances: `study` or `long` for ours, or a file"),
     "mixtures": ("NAME", "which of a stored set's mixtures to take, such as mix_both"),
     "channel": ("N", "read this channel, from 0, of files that have several (default: their mean)"),
 }

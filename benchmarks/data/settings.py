@@ -45,7 +45,7 @@ class DataSettings(Settings):
     default_corpus: Literal["demo", "voices"] = "demo"
     """What is used when no corpus is named: the demo corpus, or generated voices."""
     subset: str | None = None
-    """`study`, or a file that lists the utterances to use of a corpus of single speakers."""
+    """`study`, `long`, or a file that lists the utterances to use of a corpus of speakers."""
     mixtures: str | None = None
     """Which mixtures to take from a stored set that has several kinds, such as `mix_both`."""
     channel: int | None = Field(None, ge=0)

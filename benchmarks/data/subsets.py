@@ -8,7 +8,7 @@ from benchmarks.storage.files import ASSETS
 from benchmarks.storage.text import read_text
 from methods.errors import InputError
 
-BUILT_IN = {"study": ASSETS / "study-utterances.txt"}
+BUILT_IN = {name: ASSETS / f"{name}-utterances.txt" for name in ("study", "long")}
 
 
 class Subset:

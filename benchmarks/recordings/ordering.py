@@ -21,10 +21,10 @@ _MAX_HELD_BYTES = 2**28
 _DOUBTED_CHUNKS = 4
 _BEAM = 2**_DOUBTED_CHUNKS
 
-# Chosen on LibriSpeech's training speakers. The overlap counts for little because a small model
-# may swap voices inside a chunk, and following the overlap would carry that error on.
+# Chosen on LibriSpeech's dev and training speakers. The overlap counts for little because a small
+# model may swap voices inside a chunk, and following the overlap would carry that error on.
 _OVERLAP_WEIGHT = 3.0
-_VOICE_WEIGHT = 0.3
+_VOICE_WEIGHT = 40.0
 _NEW_VOICE_COST = 10.0
 _MEMORY_SECONDS = 60.0
 

@@ -1,22 +1,20 @@
-"""What each source of a chunk sounds like: the mean shape of its spectrum, where it is voiced.
-
-That shape also changes with the words, so it is seen along axes that were fitted to tell speakers
-apart. `tools/fit_voice_axes.py` makes them.
-"""
+"""What each source of a chunk sounds like, and how much speech that rests on."""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import torch
 from scipy import fft
 
 from benchmarks.audio import resample
-from benchmarks.storage.files import ASSETS
+from benchmarks.recordings.voice_encoder import BANDS, shipped_encoder
 
-AXES_FILE = ASSETS / "voice-axes.txt"
+FLOOR = 1e-7
+"""The least power of a mel band, relative to the frame's strongest."""
+
 _RATE = 16000
 _FRAME, _HOP, _FFT = 768, 384, 1024
-_BANDS, _CEPSTRA = 48, 40
 _PITCH_LAGS = slice(_RATE // 400, _RATE // 65)  # 65 to 400 Hz
 _HARMONIC_BINS = 2000 * _FFT // _RATE  # harmonics are clearest below 2 kHz
 _PAUSE_DB = -30.0
@@ -36,29 +34,34 @@ class Voices:
 
 
 def describe(sources: np.ndarray, rate: int) -> Voices:
-    """Describe sources `(K, n)` that are scaled so that the recording's speech has unit power."""
-    voices = mean_cepstra(sources, rate)
-    return Voices(voices.profiles @ _axes(), voices.seconds)
+    """Describe sources `(K, n)` that are scaled so that the recording's speech has unit power.
 
-
-def mean_cepstra(sources: np.ndarray, rate: int) -> Voices:
-    """The same, with each source's mean mel cepstrum as its profile.
-
-    A frame counts for a source as far as it is loud, periodic and stronger there than in the
-    others, which leaves out noise and most leaks. A source counts as far as it is a voice of its
-    own.
+    A frame counts for a source as far as it is loud, and stronger there than in the others, which
+    leaves out pauses and most leaks. It counts as speech as far as it is periodic too, and as far
+    as the source is a voice of its own.
     """
     sources = resample(sources, rate, _RATE)
-    sources = np.pad(sources, ((0, 0), (0, max(_FRAME - sources.shape[1], 0))))
+    magnitudes, power = spectra(sources)
+    weights = loudness(power) * (power / power.sum(axis=0)) ** 2
+    profiles = shipped_encoder()(*map(torch.from_numpy, (log_mels(magnitudes), weights)))
+    voiced = (weights * _voicing(magnitudes)).sum(axis=1)
+    return Voices(profiles.numpy(), voiced * _independence(sources) * _HOP / _RATE)
+
+
+def spectra(sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The magnitudes `(K, T, F)` and the power `(K, T)` of the frames of sources at 16 kHz."""
+    sources = np.pad(sources.astype(np.float32), ((0, 0), (0, max(_FRAME - sources.shape[1], 0))))
     frames = np.lib.stride_tricks.sliding_window_view(sources, _FRAME, axis=1)[:, ::_HOP]
     magnitudes = np.abs(fft.rfft(frames * np.hanning(_FRAME).astype(np.float32), _FFT)) + 1e-6
-    power = np.square(frames).mean(axis=2) + 1e-12
+    return magnitudes, np.square(frames).mean(axis=2) + 1e-12
 
-    weights = loudness(power) * _voicing(magnitudes) * (power / power.sum(axis=0)) ** 2
-    weights *= _independence(sources)[:, None]
-    total = weights.sum(axis=1)
-    profiles = np.einsum("kt,ktd->kd", weights, _cepstra(magnitudes)) / (total[:, None] + 1e-9)
-    return Voices(profiles, total * _HOP / _RATE)
+
+def log_mels(magnitudes: np.ndarray) -> np.ndarray:
+    """`(K, T, BANDS)`, without each frame's level."""
+    bands = np.square(magnitudes) @ _mel_filters()
+    logs: np.ndarray = np.log(bands + FLOOR * bands.max(axis=2, keepdims=True))
+    logs -= logs.mean(axis=2, keepdims=True)
+    return logs
 
 
 def loudness(power: np.ndarray) -> np.ndarray:
@@ -87,23 +90,10 @@ def _voicing(magnitudes: np.ndarray) -> np.ndarray:
     return np.clip(2 * peak, 0, 1)
 
 
-def _cepstra(magnitudes: np.ndarray) -> np.ndarray:
-    """`(K, T, D)`, without the level. The higher terms carry the pitch."""
-    bands = np.square(magnitudes) @ _mel_filters()
-    bands += 1e-7 * bands.max(axis=2, keepdims=True)
-    cepstra: np.ndarray = fft.dct(np.log(bands), norm="ortho")[..., 1 : _CEPSTRA + 1]
-    return cepstra
-
-
-@cache
-def _axes() -> np.ndarray:
-    return np.loadtxt(AXES_FILE)
-
-
 @cache
 def _mel_filters() -> np.ndarray:
     """Triangles `(bins, bands)` from 60 Hz to 7.6 kHz."""
     mels = np.log1p(fft.rfftfreq(_FFT, 1 / _RATE) / 700)
-    centres, step = np.linspace(np.log1p(60 / 700), np.log1p(7600 / 700), _BANDS, retstep=True)
+    centres, step = np.linspace(np.log1p(60 / 700), np.log1p(7600 / 700), BANDS, retstep=True)
     filters: np.ndarray = np.clip(1 - np.abs(mels[:, None] - centres) / step, 0, None)
     return filters.astype(np.float32)
