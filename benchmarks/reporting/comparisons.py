@@ -10,8 +10,8 @@ from benchmarks.reporting.intervals import Interval, mean_interval, t_margin
 from benchmarks.reporting.named_runs import Entry, seed_repeats
 from benchmarks.reporting.row_matching import Layout, Line
 
-LIKE_CORE_HOURS = 1.5
-"""The greatest ratio of core-hours at which two methods count as having had like budgets."""
+LIKE_HOURS = 1.5
+"""The greatest ratio of training hours at which two methods count as having had like budgets."""
 
 
 def difference(first: Entry, second: Entry, metric: str, comparisons: int) -> Interval | None:
@@ -50,14 +50,14 @@ def seed_margin(study: Study, first: Entry, second: Entry, metric: str) -> float
 
 
 def like_budgets(first: Entry, second: Entry) -> bool:
-    """Equal steps and examples within a method; equal steps or like core-hours across methods."""
+    """Equal steps and examples within a method; across methods, equal steps or like hours."""
     one, other = first.system.training, second.system.training
     if one is None or other is None:
         return True
     if first.system.method == second.system.method:
         return (one.steps, one.examples) == (other.steps, other.examples)
-    less, more = sorted([one.cpu_seconds, other.cpu_seconds])
-    return one.steps == other.steps or more <= LIKE_CORE_HOURS * less
+    (less, unit), (more, its_unit) = sorted([one.effort, other.effort])
+    return one.steps == other.steps or (unit == its_unit and more <= LIKE_HOURS * less)
 
 
 def all_like_budgets(layout: Layout) -> bool:

@@ -216,8 +216,11 @@ def _learning_by_step(study: Study, axes: Axes) -> None:
 
 
 def _learning_by_time(study: Study, axes: Axes) -> None:
-    _curves(study.layouts[-1], axes, lambda training: training.cpu_seconds / 3600)
-    axes.set_xlabel("Core-hours of training, spread evenly over the steps")
+    layout = study.layouts[-1]
+    trainings = [entry.system.training for entry in layout.entries]
+    units = dict.fromkeys(training.effort[1] for training in trainings if training)
+    _curves(layout, axes, lambda training: training.effort[0])
+    axes.set_xlabel(f"Training in {' or '.join(units)}, spread evenly over the steps")
 
 
 def _curves(layout: Layout, axes: Axes, end: Callable[[TrainingRecord], float]) -> None:

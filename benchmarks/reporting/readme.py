@@ -223,7 +223,7 @@ def _systems(study: Study) -> Grid:
         title="Systems",
         headings=[
             *("System", "Trained on", "Departures", "Parameters"),
-            *("Steps", "Of which warm start", "Examples", "FLOPs", "Core-hours"),
+            *("Steps", "Of which warm start", "Examples", "FLOPs", "Time"),
         ],
         rows=list(rows),
         notes=[
@@ -255,5 +255,5 @@ def _system_row(entry: Entry, departures: Sequence[str]) -> tuple[str, ...]:
         parameters,
         *(f"{count:,}" for count in (training.steps, training.warm_start_steps, training.examples)),
         f"{training.flops:.1e}" if training.flops else "–",
-        f"{training.cpu_seconds / 3600:.2f}",
+        "{:.2f} {}".format(*training.effort),
     )

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 
 from benchmarks.metrics.built_in import RATIOS
 from benchmarks.metrics.registry import STANDARD_COLUMNS
-from benchmarks.reporting.comparisons import all_like_budgets, clear_winners
+from benchmarks.reporting.comparisons import all_like_budgets, clear_winners, like_budgets
 from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import FEWEST_SPEAKERS, Interval
 from benchmarks.reporting.markup import Cell, Grid, Record
 from benchmarks.reporting.named_runs import Entry, spell
 from benchmarks.reporting.row_matching import Layout, Line
+from benchmarks.storage.records import TrainingRecord
 from benchmarks.studies import paper
 
 HEADINGS = {
@@ -154,6 +155,35 @@ def _sampled(study: Study) -> str:
     return " and ".join(what + ["training seeds"] * (study.seeds > 1))
 
 
+def _hours(trainings: Sequence[TrainingRecord]) -> str:
+    """Their range, on each kind of device."""
+    by_unit: dict[str, set[float]] = {}
+    for hours, unit in (training.effort for training in trainings):
+        by_unit.setdefault(unit, set()).add(round(hours, 2))
+    return " and ".join(
+        " to ".join(f"{end:.2f}" for end in sorted({min(hours), max(hours)})) + f" {unit}"
+        for unit, hours in by_unit.items()
+    )
+
+
+def _outside_the_budget(layout: Layout) -> list[str]:
+    """A warning for each further row whose budget is like that of none of the paper's."""
+    rows = [entry for entry in layout.filled.values() if entry.system.training]
+    corpora = {
+        digest for row in rows if row.system.training for digest in row.system.training.corpora
+    }
+    warnings = {}
+    for entry in layout.entries if rows else []:
+        training = entry.system.training
+        if training and not any(like_budgets(entry, row) for row in rows):
+            data = ", on other data" * (not training.corpora.keys() <= corpora)
+            warnings[entry.name] = (
+                f"Warning: the training budget of {entry.name} is unlike the other rows': "
+                f"{training.examples:,} examples in {_hours([training])}{data}."
+            )
+    return list(warnings.values())
+
+
 def _notes(study: Study, layout: Layout, metrics: Sequence[str]) -> list[str]:
     trainings = [entry.system.training for entry in layout.filled.values() if entry.system.training]
     notes = [
@@ -166,12 +196,11 @@ def _notes(study: Study, layout: Layout, metrics: Sequence[str]) -> list[str]:
     ]
     if not all_like_budgets(layout):
         steps = [training.steps for training in trainings]
-        hours = [training.cpu_seconds / 3600 for training in trainings]
         notes.append(
             f"Warning: the rows had unequal training budgets ({min(steps):,} to {max(steps):,} "
-            f"steps, {min(hours):.2f} to {max(hours):.2f} core-hours), so a difference between "
-            "rows may come from the budget."
+            f"steps, {_hours(trainings)}), so a difference between rows may come from the budget."
         )
+    notes += _outside_the_budget(layout)
     if len({digest for training in trainings for digest in training.corpora}) > 1:
         notes.append("Warning: the rows were not all trained on the same data.")
     if any(entry.system.departures for entry in layout.entries):

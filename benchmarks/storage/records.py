@@ -63,6 +63,14 @@ class TrainingRecord(_Record):
         )
 
     @property
+    def effort(self) -> tuple[float, str]:
+        """Its hours, and their unit. On a GPU, the time of the host's cores says nothing."""
+        count, _, device = self.device.rpartition(" × ")
+        if device == "cpu":
+            return self.cpu_seconds / 3600, "core-hours"
+        return int(count or 1) * self.seconds / 3600, f"hours of {device}"
+
+    @property
     def corpora(self) -> dict[str, str]:
         """The name of each corpus of the lineage, by its digest."""
         earlier = {each.corpus_digest: each.corpus for each in self.lineage}

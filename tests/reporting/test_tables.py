@@ -101,6 +101,25 @@ def test_unequal_budgets_are_warned_of(results, build, steps):
     assert ("**" in table) == (steps == 1000)
 
 
+@pytest.mark.parametrize(
+    ("training", "budget"),
+    [
+        ({"cpu_seconds": 2000.0}, None),
+        ({"cpu_seconds": 7200.0}, "4,000 examples in 2.00 core-hours."),
+        ({"device": "2 × A100"}, "4,000 examples in 1.00 hours of A100."),
+        ({"device": "1 × A100", "corpus_digest": "d"}, "0.50 hours of A100, on other data."),
+    ],
+)
+def test_a_further_row_with_another_budget_is_named_and_never_bold(
+    results, build, training, budget
+):
+    results.add()
+    results.add("mine", None, level=15, training={"steps": 500, **training})
+    table = build().tables[2]
+    assert ("budget of mine is unlike" in table) == ("**" not in table) == bool(budget)
+    assert not budget or budget in table
+
+
 def test_the_page_states_how_each_system_was_made(results, build):
     changes = {"model.rank_tag": False, "train.warm_start_fraction": 0}
     for variant, level in ("3", 5), ("4", 4), ("5", 5):
@@ -110,7 +129,7 @@ def test_the_page_states_how_each_system_was_made(results, build):
     page = read(build(), "README.md")
     assert list(rows(page.partition("## Systems")[2])[0].values()) == [
         *("floss (#3)", "speech (cpu, fp32)", "1"),
-        *("500,000", "1,000", "750", "4,000", "2.0e+13", "0.50"),
+        *("500,000", "1,000", "750", "4,000", "2.0e+13", "0.50 core-hours"),
     ]
     assert "Departure 1: a rank tag." in page
     assert "With changes 1: model.rank_tag=false, train.warm_start_fraction=0." in page
