@@ -68,7 +68,7 @@ class AlongTime(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         sequences = widened(self.norm(features)).flatten(0, 1)
-        with _full_precision(sequences.device):
+        with _safe_precision(sequences.device):
             states = self.lstm(sequences)[0]
         update: Tensor = self.contract(states)
         return features + update.unflatten(0, features.shape[:2])
@@ -156,6 +156,12 @@ def _layers(settings: FlossFastSettings, bands: int) -> Sequence[nn.Module]:
     ]
 
 
-def _full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """cuDNN's LSTM would take fp16 under autocast, and lose its smallest gradients."""
-    return torch.autocast("cuda", enabled=False) if device.type == "cuda" else nullcontext()
+def _safe_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Turn autocast off where it would harm an LSTM.
+
+    cuDNN's would take fp16, and lose its smallest gradients. oneDNN's fails on a CPU with no bf16.
+    """
+    lacks_bf16 = device.type == "cpu" and not torch.cpu._is_avx512_bf16_supported()
+    if device.type == "cuda" or lacks_bf16:
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

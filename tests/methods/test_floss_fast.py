@@ -49,6 +49,15 @@ def test_the_warm_start_leaves_the_head_alone(build, voices):
     assert all(weight.grad is None for weight in method.network.parameters())
 
 
+def test_the_lstm_stays_in_fp32_on_a_cpu_with_no_bf16(build, voices, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    trunk, types = build("floss-fast").trunk, []
+    trunk.layers[1].lstm.register_forward_hook(lambda *call: types.append(call[2][0].dtype))
+    with torch.autocast("cpu", torch.bfloat16):
+        trunk(voices().mean(1))
+    assert types == [torch.float32]
+
+
 def test_25_steps_cost_under_a_third_of_the_flops_of_floss():
     fast, plain = (separation_flops(resolve(name), 25, 1.0) for name in ("floss-fast", "floss"))
     assert 0 < fast < plain / 3
