@@ -1,6 +1,6 @@
 """What can be done to voices `(K, L)` before they are added up. The result is the new target."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -51,16 +51,23 @@ def equalise(sources: np.ndarray, rate: int, most_db: float, draws: Draws) -> np
 
 def echo(sources: np.ndarray, rate: int, draws: Draws) -> np.ndarray:
     """Polack's model of a room: each voice's response is an impulse, and noise that dies away."""
-    from scipy.signal import fftconvolve
-
     length = round(draws.uniform(*ECHO_SECONDS) * rate)
     noise = np.random.RandomState(draws.below(2**32)).standard_normal((len(sources), length))
     responses = noise * np.logspace(0, -3, length)
     gains = [[10 ** (-draws.uniform(*ECHO_BELOW_DB) / 20)] for _ in sources]
     responses *= gains / np.linalg.norm(responses, axis=1, keepdims=True)
     responses[:, 0] = 1
-    heard = fftconvolve(sources, responses.astype(np.float32), axes=1)
-    return at_energy_of(sources, heard[:, : sources.shape[1]])
+    return convolved(sources, responses.astype(np.float32))
+
+
+def convolved(sources: np.ndarray, responses: Iterable[np.ndarray]) -> np.ndarray:
+    """Each voice through its own response, at the length and the energy that it had."""
+    from scipy.signal import fftconvolve
+
+    heard = [
+        fftconvolve(*pair)[: sources.shape[1]] for pair in zip(sources, responses, strict=True)
+    ]
+    return at_energy_of(sources, np.stack(heard))
 
 
 def telephone_band(signals: np.ndarray, rate: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from benchmarks.data.draws import Draws
-from benchmarks.data.effects import at_energy_of
+from benchmarks.data.effects import convolved
 from methods.errors import InputError
 
 ROOMS = 200
@@ -25,13 +25,7 @@ def reverberate(
     sources: np.ndarray, rate: int, decays: tuple[float, float], split: str, draws: Draws
 ) -> np.ndarray:
     """Each of the voices `(K, L)` as the microphone of one of the split's rooms hears it."""
-    from scipy.signal import fftconvolve
-
-    responses = _responses(split, draws.below(ROOMS), decays, len(sources), rate)
-    heard = [
-        fftconvolve(*pair)[: sources.shape[1]] for pair in zip(sources, responses, strict=True)
-    ]
-    return at_energy_of(sources, np.stack(heard))
+    return convolved(sources, _responses(split, draws.below(ROOMS), decays, len(sources), rate))
 
 
 @lru_cache(maxsize=2 * ROOMS)

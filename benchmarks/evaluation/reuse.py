@@ -20,8 +20,10 @@ from methods.errors import InputError
 _SETTINGS_SINCE_VERSION_1 = {
     *("model.noise_source", "model.solver", "model.step_sizes", "model.samples"),
     *("model.project", "data.speed_change", "data.spectral_change_db", "data.speaker_balance"),
-    "data.echo_share",
-    *(f"data.{each}_share" for each in ("solo", "handover", "telephone", "noise", "reverb")),
+    *(
+        f"data.{each}_share"
+        for each in ("solo", "handover", "telephone", "echo", "noise", "reverb")
+    ),
     *("train.schedule", "train.warmup_steps", "train.decay_fraction", "train.parent"),
 }
 """A journal of version 1 is known by a digest of its settings, which lacked these."""

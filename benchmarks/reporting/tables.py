@@ -168,12 +168,12 @@ def _hours(trainings: Sequence[TrainingRecord]) -> str:
 
 def _outside_the_budget(layout: Layout) -> list[str]:
     """A warning for each further row whose budget is like that of none of the paper's."""
-    rows = [entry for entry in layout.filled.values() if entry.system.training]
-    corpora = {
-        digest for row in rows if row.system.training for digest in row.system.training.corpora
-    }
+    rows = {row: row.system.training for row in layout.filled.values() if row.system.training}
+    if not rows:
+        return []
+    corpora = {digest for training in rows.values() for digest in training.corpora}
     warnings = {}
-    for entry in layout.entries if rows else []:
+    for entry in layout.entries:
         training = entry.system.training
         if training and not any(like_budgets(entry, row) for row in rows):
             data = ", on other data" * (not training.corpora.keys() <= corpora)
