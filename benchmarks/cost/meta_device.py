@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.systems.recipe import Recipe
@@ -24,7 +22,7 @@ def on_meta(recipe: Recipe, measure: Callable[[Method[Any]], float]) -> float:
     try:
         with torch.random.fork_rng(devices=[]):
             method = recipe.build().to("meta")
-            with _KnownShapes(), _LstmAtOnce():
+            with _KnownShapes():
                 return float(measure(method))
     except InputError:
         raise
@@ -62,18 +60,3 @@ class _KnownShapes(TorchDispatchMode):
         if isinstance(result, Tensor) and result.is_meta:
             self._results[key] = result.shape, result.stride(), result.dtype
         return result
-
-
-class _LstmAtOnce(TorchFunctionMode):
-    """Gives a one-layer LSTM's products for all frames at once. One at a time takes seconds."""
-
-    def __torch_function__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if op is not torch.lstm or not isinstance(args[1], tuple | list) or args[4] > 1:
-            return op(*args, **(kwargs or {}))
-        frames, start, weights = args[:3]
-        matrices, width = [each for each in weights if each.ndim == 2], start[0].shape[-1]
-        directions = [
-            F.linear(F.linear(frames, from_input)[..., :width], from_state)[..., :width]
-            for from_input, from_state in zip(matrices[::2], matrices[1::2], strict=True)
-        ]
-        return torch.cat(directions, -1), *start

@@ -37,6 +37,7 @@ class Head(nn.Module):
     def __init__(self, settings: FlossFastSettings, sample_rate: int, voices: int) -> None:
         super().__init__()
         self.voices, self.candidate_error = voices, settings.candidate_error
+        self.is_trained = settings.flow_weight > 0
         bands, width = settings.bands(sample_rate), settings.head_width
         self.stft = Stft(settings.frame, settings.hop, "sqrt_hann")
         self.split = BandSplit(bands, width, settings.compression, magnitude_weight=0)
@@ -55,10 +56,14 @@ class Head(nn.Module):
         t, deviation = time[:, None, None], p_perp(state) / reading.level
         order = nearest_permutation(deviation, reading.candidates.detach(), self.voices)
         candidates = reorder(reading.candidates, order)
-        slots = reading.slots.take_along_dim(order[..., None, None, None], 1)
 
         # The remainder is t times the candidates' error, and 1 − t times the noise.
         remainder = deviation - t * candidates
+        closed_form = candidates + self._gain(t) * remainder
+        if not self.is_trained:  # inherited weights fit features that the trunk has moved on from
+            return closed_form * reading.level
+
+        slots = reading.slots.take_along_dim(order[..., None, None, None], 1)
         spectrum = to_planes(self.stft(t * remainder))
         features = slots + self.split(product(spectrum, conjugate(reading.phase)))
         condition = self.time_embedding(time)
@@ -69,7 +74,7 @@ class Head(nn.Module):
         ).unbind(-3)
         masked = product(on_mixture, reading.spectrum) + product(on_remainder, spectrum)
         learned = p_perp(self.stft.inverse(to_complex(masked), state.shape[-1]))
-        return (candidates + self._gain(t) * remainder + learned) * reading.level
+        return (closed_form + learned) * reading.level
 
     def _gain(self, t: Tensor) -> Tensor:
         """The best estimate of error minus noise from the remainder, if both were white."""

@@ -38,6 +38,7 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         "smoke": {
             "model.frame": 512,
             "model.hop": 256,
+            "model.bin_width": 4,
             "model.width": 8,
             "model.depth": 1,
             "model.ffn_width": 8,
@@ -54,13 +55,16 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         },
         "cpu": {
             **_TWO_STAGES,
+            "data.train_seconds": 2.28,  # 96 frames, which fill a CPU's vector registers
             "data.speed_change": 0.15,
+            "data.spectral_change_db": 4.0,
             "data.solo_share": 0.1,
             "data.handover_share": 0.1,
-            "train.steps": 16_000,
-            "train.batch_size": 8,
-            "train.weight_decay": 0.05,
-            "train.warm_start_fraction": 0.88,
+            "train.steps": 27_000,
+            "train.batch_size": 6,
+            "train.learning_rate": 2.5e-3,
+            "train.weight_decay": 0.1,
+            "train.warm_start_fraction": 0.9,
             "train.second_stage_rate_factor": 0.25,
             "train.validate_every": 1000,
         },

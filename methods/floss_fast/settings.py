@@ -1,7 +1,7 @@
 """The `model.*` settings of floss-fast, beyond those of the flow."""
 
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
@@ -12,7 +12,7 @@ from methods.floss.settings import FlowSettings
 class FlossFastSettings(FlowSettings):
     """The defaults are those of the `cpu` scale."""
 
-    frame: int = Field(1024, ge=4, le=16384)
+    frame: int = Field(768, ge=4, le=16384)
     """The STFT's frame, in samples."""
     hop: PositiveInt = 384
     """The STFT's hop, in samples."""
@@ -20,28 +20,28 @@ class FlossFastSettings(FlowSettings):
     """The exponent of the magnitude at the network's input."""
     band_edges: tuple[PositiveFloat, ...] = (400.0, 900.0, 2000.0)
     """Where the spectrum is cut into bands, in Hz. Edges above its top are left out."""
-    trunk: Literal["recurrent", "locoformer"] = "recurrent"
-    """The trunk's blocks: a dense layer across the bands and an LSTM, or MB-Locoformer's."""
+    bin_width: PositiveInt = 16
+    """The trunk's features for each bin below the top band."""
     width: PositiveInt = 64
     """The trunk's features for each band."""
-    depth: int = Field(3, ge=1, le=256)
+    depth: int = Field(4, ge=1, le=256)
     """How many blocks the trunk has."""
-    ffn_width: PositiveInt = 128
+    ffn_width: PositiveInt = 96
     """The hidden features of a block's gated layers."""
     heads: PositiveInt = 2
-    """Of each attention, in a `locoformer` trunk."""
+    """Of a block's attention."""
     head_width: PositiveInt = 24
     """The head's features for each band and stream."""
     candidate_error: float = Field(0.1, gt=0, le=1)
     """The candidates' squared error, relative to the starting noise, that the head starts from."""
     flow_weight: float = Field(0.5, ge=0, le=1)
-    """The share of the flow's loss. The rest is the candidates' own."""
+    """The share of the flow's loss. The rest is the candidates' own. At 0 the head has no say."""
     loss_floor_db: float = Field(-30.0, lt=0)
     """Below this a loss in dB levels off, so that easy examples do not take over."""
 
     @model_validator(mode="after")
     def _check_heads(self) -> Self:
-        if self.trunk == "locoformer" and self.width % (2 * self.heads):
+        if self.width % (2 * self.heads):
             raise ValueError("width must be a multiple of twice the heads")
         return self
 
@@ -53,6 +53,8 @@ class FlossFastSettings(FlowSettings):
         bands = [range(low, high) for low, high in pairwise(cuts)]
         if not all(bands):
             raise InputError("model.band_edges must rise, by at least one bin of the STFT each")
+        if len(bands) < 2:
+            raise InputError(f"model.band_edges needs an edge below {sample_rate / 2:g} Hz")
         return bands
 
     def for_warm_start(self) -> Self:
@@ -60,5 +62,5 @@ class FlossFastSettings(FlowSettings):
         return self.model_copy(update={"flow_weight": 0.0})
 
     def departures(self) -> list[str]:
-        ours = f"a {self.trunk} trunk that runs once, and a light head"
+        ours = "a trunk that runs once, and a light head"
         return [f"our own network, not the paper's: {ours}", *super().departures()]

@@ -1,10 +1,9 @@
 import math
-from contextlib import nullcontext
 
 import pytest
 from torch import nn
 
-from benchmarks.cost import flops, memory, meta_device
+from benchmarks.cost import flops, memory
 from benchmarks.systems import recipe as recipes
 from benchmarks.systems.recipe import resolve
 from methods.base import Method
@@ -87,10 +86,3 @@ def test_activation_checkpointing_saves_memory():
         for more in ({}, {"train.activation_checkpointing": True})
     )
     assert 0 < saving < plain
-
-
-def test_an_lstm_counts_as_its_frames_do_one_by_one(monkeypatch):
-    recipe = resolve("floss-fast", scale="smoke")
-    at_once = flops.separation_flops.__wrapped__(recipe, 1, 0.1)
-    monkeypatch.setattr(meta_device, "_LstmAtOnce", nullcontext)
-    assert at_once == flops.separation_flops.__wrapped__(recipe, 1, 0.1) > 0

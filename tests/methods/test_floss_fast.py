@@ -4,15 +4,13 @@ import torch
 from benchmarks.cost.flops import separation_flops
 from benchmarks.systems.recipe import resolve
 from methods import InputError, Randomness
+from methods.layers.planes import to_planes
 from methods.layers.projection import p_perp
 
-TRUNKS = pytest.mark.parametrize("trunk", ["recurrent", "locoformer"])
 
-
-@TRUNKS
 @pytest.mark.parametrize("order", [[1, 2, 0], [0, 2, 1]])
-def test_permuting_the_streams_permutes_the_velocity(order, trunk, build, voices):
-    method = build("floss-fast", 3, trunk=trunk).double()
+def test_permuting_the_streams_permutes_the_velocity(order, build, voices):
+    method = build("floss-fast", 3).double()
     state, time = voices(2, 3).double(), torch.tensor([0.0, 0.6]).double()
     v = method.velocity(state.mean(1))
     velocity = v(time, state)
@@ -20,10 +18,9 @@ def test_permuting_the_streams_permutes_the_velocity(order, trunk, build, voices
     torch.testing.assert_close(v(time, state[:, order]), velocity[:, order])
 
 
-@TRUNKS
 @pytest.mark.parametrize("count", [2, 3])
-def test_the_trunk_runs_once_whatever_the_nfe_and_the_sum_holds(count, trunk, build, voices):
-    method = build("floss-fast", count, samples=2, trunk=trunk)
+def test_the_trunk_runs_once_whatever_the_nfe_and_the_sum_holds(count, build, voices):
+    method = build("floss-fast", count, samples=2)
     sources, calls = voices(2, count), []
     method.trunk.register_forward_hook(lambda *_: calls.append("trunk"))
     method.network.register_forward_hook(lambda *_: calls.append("head"))
@@ -36,8 +33,12 @@ def test_the_trunk_runs_once_whatever_the_nfe_and_the_sum_holds(count, trunk, bu
     assert calls.count("trunk") == 1
 
 
-def test_before_the_head_has_learned_one_step_gives_the_candidates(voices):
-    method, mixture = resolve("floss-fast", scale="smoke").build(), voices().sum(1)
+@pytest.mark.parametrize("is_new", [True, False])
+def test_with_a_head_that_is_new_or_not_trained_one_step_gives_the_candidates(
+    is_new, build, voices
+):
+    new, mixture = resolve("floss-fast", scale="smoke").build(), voices().sum(1)
+    method = new if is_new else build("floss-fast", flow_weight=0.0)
     reading = method.trunk(mixture / 2)
     estimates = p_perp(method.separate(mixture, 1, Randomness([0, 1])))
     torch.testing.assert_close(estimates.abs(), (reading.candidates * reading.level).abs())
@@ -49,13 +50,11 @@ def test_the_warm_start_leaves_the_head_alone(build, voices):
     assert all(weight.grad is None for weight in method.network.parameters())
 
 
-def test_the_lstm_stays_in_fp32_on_a_cpu_with_no_bf16(build, voices, monkeypatch):
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    trunk, types = build("floss-fast").trunk, []
-    trunk.layers[1].lstm.register_forward_hook(lambda *call: types.append(call[2][0].dtype))
-    with torch.autocast("cpu", torch.bfloat16):
-        trunk(voices().mean(1))
-    assert types == [torch.float32]
+def test_the_trunk_reads_no_absolute_phase(build, voices):
+    trunk = build("floss-fast").trunk
+    spectrum = trunk.stft(voices().mean(1))
+    plain, turned = (trunk.encoder(to_planes(spectrum * turn))[:2] for turn in (1, 0.6 + 0.8j))
+    torch.testing.assert_close(plain, turned, rtol=0, atol=1e-3)
 
 
 def test_25_steps_cost_under_a_third_of_the_flops_of_floss():
@@ -63,11 +62,14 @@ def test_25_steps_cost_under_a_third_of_the_flops_of_floss():
     assert 0 < fast < plain / 3
 
 
-def test_bands_that_hold_no_bin_are_refused(build):
-    with pytest.raises(InputError, match="band_edges must rise"):
-        build("floss-fast", band_edges=(900, 400))
+@pytest.mark.parametrize(
+    ("edges", "cause"), [((900, 400), "must rise"), ((9000,), "needs an edge below 8000 Hz")]
+)
+def test_edges_that_give_an_empty_band_or_only_one_are_refused(edges, cause, build):
+    with pytest.raises(InputError, match=cause):
+        build("floss-fast", band_edges=edges)
 
 
 def test_a_width_that_the_heads_do_not_divide_is_refused(build):
     with pytest.raises(InputError, match="multiple of twice the heads"):
-        build("floss-fast", trunk="locoformer", heads=3)
+        build("floss-fast", heads=3)
