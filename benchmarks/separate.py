@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="network evaluations per chunk (default: 5 for the shipped flows, else as in run)",
     )
     parser.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="(default: the method's shipped one)"
+        "--checkpoint", type=Path, metavar="FILE", help="(default: the method's best shipped)"
     )
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="of the sampler's noise (default: 0)"

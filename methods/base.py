@@ -21,7 +21,8 @@ class Method(nn.Module, Generic[SettingsT]):
         label: The name that tables show.
         settings_type: The class of the `model.*` settings.
         scales: Overrides by the name of a scale, such as `cpu`; a missing scale changes nothing.
-            Those under `SCALE/VARIANT` apply on top, to that variant alone.
+            Those under `SCALE/VARIANT` apply on top, to that variant alone. Those of `cpu` hold
+            at `long` too, unless that scale sets them.
         variants: The variants by name.
         default_variant: The variant to use when none is asked for.
         default_nfe: The network evaluations to ask of `separate` when the user names none.

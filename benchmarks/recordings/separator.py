@@ -28,6 +28,7 @@ from methods.registry import get_method
 DEFAULT_METHOD = "floss-fast"
 FORMER_DEFAULT, FORMER_DEFAULT_NFE = "floss", 5
 """Its shipped checkpoint keeps that NFE. Any other gets its method's own default, as in `run`."""
+_BEST_SCALES = "long", "cpu"  # of shipped checkpoints, the better first
 
 CHUNK_SECONDS = 4.0
 OVERLAP_SECONDS = 2.0
@@ -50,7 +51,7 @@ class Separator:
         seed: int = 0,
         device: str | None = None,
     ) -> "Separator":
-        """Load the checkpoint that is named, or else the method's shipped one."""
+        """Load the checkpoint that is named, or else the method's best shipped one."""
         system = _choose_system(method, nfe, checkpoint, seed)
         placement = Placement.choose(device, system.recipe.train.precision)
         return cls(
@@ -134,7 +135,8 @@ def _choose_system(
         weights = Checkpoint.open(Path(checkpoint), method)
         weights = weights.for_method(method or weights.recipe.method)
     elif get_method(method := method or DEFAULT_METHOD).trainable:
-        if not (shipped := paths.shipped_path(resolve(method))).exists():
+        places = (paths.shipped_path(resolve(method, None, scale)) for scale in _BEST_SCALES)
+        if not (shipped := next(filter(Path.exists, places), None)):
             raise InputError(f"no checkpoint of {method} is shipped; name one with --checkpoint")
         weights = Checkpoint.open(shipped)
 

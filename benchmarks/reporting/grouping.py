@@ -11,6 +11,8 @@ from benchmarks.reporting.row_matching import Layout, lay_out
 from benchmarks.storage.records import MixtureSetRecord
 from benchmarks.storage.runs import Run, find_runs, study_name
 from benchmarks.storage.text import read_text
+from benchmarks.studies import paper
+from benchmarks.systems.scales import BASES
 from methods.errors import InputError
 
 ABOUT_FILE = "about.txt"
@@ -77,6 +79,14 @@ def find_studies(results: Path, chosen: Collection[Path] = ()) -> list[Study]:
         hosts = [key for key in groups if key[0] == digest] if scale is None else []
         for key in hosts or [(digest, scale)]:
             groups.setdefault(key, []).append(run)
+    # Without a method of the paper they would make empty tables, so they join the base's.
+    theirs = {row.method for table in paper.tables() for row in table.rows}
+    for digest, scale in list(groups):
+        has_host = scale in BASES and (host := (digest, BASES[scale])) in groups
+        if has_host and theirs.isdisjoint(
+            run.record.system.method for run in groups[digest, scale]
+        ):
+            groups[host] += groups.pop((digest, scale))
 
     def is_at_home(key: tuple[str, str | None]) -> bool:
         plain = results / study_name(groups[key][0].record.test_set, key[1])

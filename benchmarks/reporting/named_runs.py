@@ -18,6 +18,7 @@ from benchmarks.reporting.intervals import Interval, Speakers, mean_interval, t_
 from benchmarks.storage.records import Column, SystemRecord
 from benchmarks.storage.runs import KEYS, SWEEP, Run
 from benchmarks.studies.controls import Control, read_controls
+from benchmarks.systems.scales import BASES
 
 Changes = frozenset[str]
 """Settings as `name=value`, with dotted names."""
@@ -156,6 +157,7 @@ def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ())
         return (
             [(seed != 0, seed) for seed in entry.seeds],
             entry.is_sweep,
+            entry.system.scale in BASES,
             bool(re.search(r"-[0-9a-f]{8}$", entry.path)) and entry.run.folder not in chosen,
             min(other.path for other in entries if other.recipe == entry.recipe),
             entry.run.folder not in chosen,
@@ -165,6 +167,7 @@ def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ())
 
     entries = sorted(entries, key=preference)
     controls = read_controls("controls", "sweeps")
+    scales = {entry.system.scale for entry in entries}
     long_changes: dict[Changes, str] = {}
     for entry in entries:
         entry.changes_name = spell(entry.changes)
@@ -176,7 +179,9 @@ def name_runs(runs: Sequence[Run], results: Path, chosen: Collection[Path] = ())
             short = f"changes {len(long_changes) + 1}"
             entry.changes_name = long_changes.setdefault(entry.changes, short)
         training_seed, seed = entry.seeds
+        is_guest = (scale := entry.system.scale) in BASES and BASES[scale] in scales
         details = [
+            f"{scale} scale" if is_guest else "",
             entry.changes_name,
             f"training seed {training_seed}" if training_seed else "",
             f"evaluation seed {seed}" if seed else "",

@@ -24,11 +24,7 @@ def short_name(subject: Recipe | SystemRecord) -> str:
 
 def training_name(recipe: Recipe, seed: int) -> str:
     """Such as `floss-3`. Other settings or seeds get other names."""
-    changed = {
-        name: value
-        for name, value in recipe.changed_settings().items()
-        if name in recipe.training_settings()
-    }
+    changed = recipe.changed_in_training()
     return joined(short_name(recipe), seed and f"seed{seed}", changed and digest_of(changed)[:8])
 
 

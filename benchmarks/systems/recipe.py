@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from pydantic_core import to_jsonable_python
 
 from benchmarks.data.settings import DataSettings
-from benchmarks.systems.scales import DEFAULT_SCALE, SCALES
+from benchmarks.systems.scales import BASES, DEFAULT_SCALE, SCALES
 from benchmarks.systems.train_settings import TrainSettings
 from methods.errors import InputError, unknown_name
 from methods.registry import get_method
@@ -100,6 +100,11 @@ class Recipe:
         standard = resolve(self.method, self.variant, self.scale).system_settings()
         return differences(self.system_settings(), standard)
 
+    def changed_in_training(self) -> dict[str, Any]:
+        """Those of the changed settings that decide the weights."""
+        deciding = self.training_settings()
+        return {name: v for name, v in self.changed_settings().items() if name in deciding}
+
     def defaults(self) -> dict[str, Any]:
         """What each setting is where nothing sets it, and so in a file from before it existed."""
         sections = {"model": self.model, "data": self.data, "train": self.train}
@@ -129,9 +134,7 @@ def resolve(
     if variant is not None and variant not in method_type.variants:
         raise unknown_name(f"{method} variant", variant, method_type.variants)
     settings = {
-        **_scale_settings(scale),
-        **method_type.scales.get(scale, {}),
-        **method_type.scales.get(f"{scale}/{variant}", {}),
+        **_scale_settings(scale, method_type.scales, variant),
         **({} if variant is None else method_type.variants[variant].overrides),
         **(overrides or {}),
     }
@@ -140,7 +143,7 @@ def resolve(
 
 def resolve_data(scale: str | None, overrides: Overrides | None = None) -> DataSettings:
     """The data settings of a scale, for commands that involve no method."""
-    settings = {**_scale_settings(scale or DEFAULT_SCALE), **(overrides or {})}
+    settings = {**_scale_settings(scale or DEFAULT_SCALE, {}, None), **(overrides or {})}
     data: DataSettings = _sections(MethodSettings, settings)["data"]
     return data
 
@@ -158,10 +161,11 @@ def describe_differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -
     )
 
 
-def _scale_settings(scale: str) -> Overrides:
+def _scale_settings(scale: str, own: Mapping[str, Overrides], variant: str | None) -> Overrides:
     if scale not in SCALES:
         raise unknown_name("scale", scale, SCALES)
-    return SCALES[scale]
+    base = _scale_settings(BASES[scale], own, variant) if scale in BASES else {}
+    return {**base, **SCALES[scale], **own.get(scale, {}), **own.get(f"{scale}/{variant}", {})}
 
 
 def _sections(model_type: type[MethodSettings], settings: Overrides) -> dict[str, Any]:

@@ -8,9 +8,12 @@ PURPOSES = {
     "smoke": "seconds, for tests",
     "mini": "the paper's objective with no aids, on generated voices; minutes on one core",
     "cpu": "speech, in one to two hours on one core",
+    "long": "the networks of `cpu`, for a day or more on one core, on more varied speech",
     "gpu": "speech, with both tables in about two days on one GPU",
     "paper": "the paper's sizes and recipe",
 }
+BASES = {"long": "cpu"}
+"""The scales that start from another: from its settings, and from each method's own for it."""
 
 _SMALL: Overrides = {
     "data.sample_rate": 16000,
@@ -54,6 +57,22 @@ SCALES: dict[str, Overrides] = {
         "train.batch_size": 4,
         "train.validate_every": 500,
         "train.stored_dtype": "float16",
+    },
+    "long": {
+        "data.train_seconds": 3.06,
+        "data.speaker_balance": 0.35,
+        "data.solo_share": 0.05,
+        "data.handover_share": 0.1,
+        "data.telephone_share": 0.05,
+        "data.echo_share": 0.1,
+        "train.steps": 200_000,
+        "train.batch_size": 8,
+        "train.learning_rate": 1e-3,
+        "train.weight_decay": 0.05,
+        "train.schedule": "constant",
+        "train.warmup_steps": 200,
+        "train.decay_fraction": 0.3,
+        "train.ema_decay": 0.998,
     },
     "gpu": {
         "data.sample_rate": 16000,

@@ -46,6 +46,18 @@ def test_an_external_run_joins_every_study_of_its_test_set_or_forms_its_own(resu
     }
 
 
+def test_a_longer_training_of_ours_is_a_labelled_row_of_its_base_scales_study(results):
+    results.add()
+    results.add("ours", None)
+    results.add("ours", None, scale="long")
+    assert further(results) == [("ours", "25"), ("ours, long scale", "25")]
+    results.add(scale="long")
+    assert members(results) == {
+        "speech-cpu": ["run-00", "run-01"],
+        "speech-long": ["run-02", "run-03"],
+    }
+
+
 @pytest.mark.parametrize(("name", "folder"), [("../up", "up"), ("..", "study"), ("a|b", "a-b")])
 def test_a_study_is_one_plain_folder(results, name, folder):
     results.add_external("theirs", test_set={"name": name})

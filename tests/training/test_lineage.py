@@ -114,6 +114,19 @@ def test_shipped_weights_can_be_fine_tuned_and_do_not_pass_for_the_row(command):
     assert "train.parent" in child.recipe.changed_settings()
 
 
+def test_a_shipped_checkpoint_stands_for_its_scale_after_several_rounds(monkeypatch, tmp_path):
+    what = {"method": "conv-tasnet", "scale": "smoke"}
+    last = api.train(**what, init_from=api.train(**what, out="first"), steps=2, out="last")
+    monkeypatch.setattr(paths, "SHIPPED", tmp_path / "shipped")
+    (shipped := paths.shipped_path(resolve(**what))).parent.mkdir(parents=True)
+    last.rename(shipped)
+    system = api.run(**what, metrics=["si_sdri"], workers=1).record.system
+    assert (system.training.steps, system.settings["train.steps"]) == (6, 2)
+    assert not system.changed_settings
+    with pytest.raises(InputError, match="no checkpoint of conv-tasnet has these settings"):
+        api.run(**what, settings={"train.steps": 3})
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
