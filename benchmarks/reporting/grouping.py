@@ -86,7 +86,8 @@ def find_studies(results: Path, chosen: Collection[Path] = ()) -> list[Study]:
         if has_host and theirs.isdisjoint(
             run.record.system.method for run in groups[digest, scale]
         ):
-            groups[host] += groups.pop((digest, scale))
+            # A run with no scale is in both groups already.
+            groups[host] += [run for run in groups.pop((digest, scale)) if run.record.system.scale]
 
     def is_at_home(key: tuple[str, str | None]) -> bool:
         plain = results / study_name(groups[key][0].record.test_set, key[1])

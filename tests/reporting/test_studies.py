@@ -58,6 +58,13 @@ def test_a_longer_training_of_ours_is_a_labelled_row_of_its_base_scales_study(re
     }
 
 
+def test_an_external_run_is_listed_once_where_a_longer_training_joins_its_study(results):
+    results.add()
+    results.add("ours", None, scale="long")
+    results.add_external("theirs")
+    assert sorted(members(results)["speech-cpu"]) == ["run-00", "run-01", "run-02"]
+
+
 @pytest.mark.parametrize(("name", "folder"), [("../up", "up"), ("..", "study"), ("a|b", "a-b")])
 def test_a_study_is_one_plain_folder(results, name, folder):
     results.add_external("theirs", test_set={"name": name})
