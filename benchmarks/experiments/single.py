@@ -104,7 +104,6 @@ def run(
         recipe = resolve(method, variant, scale, overrides)
         corpus = open_corpus(data, recipe.data)
         weights = _default_checkpoint(recipe, corpus) if is_trained else None
-        recipe = recipe.overridden(weights.recipe.training_settings()) if weights else recipe
     else:
         weights = paths.named_checkpoint(checkpoint, method, variant, scale, overrides)
         recipe, data_settings = weights.to_score(variant, scale, overrides)
@@ -148,9 +147,6 @@ def set_to_score(corpus: Corpus, split: str, limit: int | None) -> MixtureSet:
 def _default_checkpoint(recipe: Recipe, corpus: Corpus) -> Checkpoint:
     if found := paths.find_checkpoint(RUNS, recipe, corpus):
         return found
-    # One that was trained in several rounds has the steps and the parent of its last.
-    if not recipe.changed_in_training() and (shipped := paths.shipped_path(recipe)).exists():
-        return Checkpoint.open(shipped)
     study = paths.training_folder(RUNS, recipe, corpus).parent
     others = sorted(study.glob(f"{recipe.method}*/{FILE_NAME}"))
     hint = f" Trained with other settings: {', '.join(map(str, others))}" if others else ""

@@ -63,6 +63,9 @@ def find_checkpoint(
 ) -> Checkpoint | None:
     """A checkpoint with just this recipe: one trained on this corpus, or else a shipped one.
 
+    A shipped one stands for its scale's own recipe, also if it was trained in several rounds, and
+    so has the steps and the parent of the last.
+
     Args:
         shipped: Whether weights from other data will do. Those from the corpus without its noise,
             rooms and turns then come before the shipped ones.
@@ -73,7 +76,14 @@ def find_checkpoint(
         checkpoint = Checkpoint.open(path)
         if not differences(checkpoint.recipe.training_settings(), recipe.training_settings()):
             return checkpoint
+        if is_shipped_for(checkpoint, recipe) and not recipe.changed_in_training():
+            return checkpoint
     return None
+
+
+def is_shipped_for(checkpoint: Checkpoint, recipe: Recipe) -> bool:
+    """Whether it is the package's own for the recipe's method, variant and scale."""
+    return checkpoint.path.resolve() == shipped_path(recipe).resolve()
 
 
 def shipped_path(recipe: Recipe) -> Path:

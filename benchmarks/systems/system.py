@@ -8,7 +8,7 @@ from benchmarks.storage.files import file_digest
 from benchmarks.storage.records import SystemRecord
 from benchmarks.systems.checkpoints import Checkpoint
 from benchmarks.systems.inference import seeded
-from benchmarks.systems.paths import shipped_path
+from benchmarks.systems.paths import is_shipped_for
 from benchmarks.systems.recipe import Recipe, differences
 from methods.base import Method, Oracle
 from methods.errors import InputError
@@ -46,11 +46,14 @@ class System:
         )
         training = checkpoint.training if checkpoint else None
         settings, changed = recipe.system_settings(), recipe.changed_settings()
-        if checkpoint and checkpoint.path.resolve() == shipped_path(recipe).resolve():
-            changed = differences(changed, recipe.changed_in_training())  # it stands for its scale
+        if checkpoint and is_shipped_for(checkpoint, recipe):  # it stands for its scale
+            settings |= checkpoint.recipe.training_settings()
+            changed = differences(changed, recipe.changed_in_training())
         if training is None:  # the `train.*` settings describe nothing that happened
             settings = {name: v for name, v in settings.items() if not name.startswith("train.")}
-        departures = recipe.model.departures() + (recipe.train.departures() if training else [])
+        departures = recipe.model.departures()
+        if checkpoint and training:
+            departures += checkpoint.recipe.train.departures()
         if checkpoint and checkpoint.trained_as:
             departures.append(f"its weights were trained as {checkpoint.trained_as}")
         return SystemRecord(

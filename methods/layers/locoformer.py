@@ -9,7 +9,7 @@ from methods.layers.convolution import ConvSwiGlu, Kernel
 from methods.layers.norms import RmsGroupNorm
 
 # The axes once the features are cut into heads, `(B, N, T, heads, head_width)`.
-BAND_AXIS, FRAME_AXIS = -4, -3
+_BAND_AXIS, FRAME_AXIS = -4, -3
 
 
 class AxisAttention(nn.Module):
@@ -56,5 +56,5 @@ def locoformer_paths(
 ) -> list[LocoformerPath]:
     """`depth` pairs of paths, along the bands and then time, each with its side of `kernel`."""
     frames, bands = kernel
-    pair = (BAND_AXIS, (1, bands)), (FRAME_AXIS, (frames, 1))
+    pair = (_BAND_AXIS, (1, bands)), (FRAME_AXIS, (frames, 1))
     return [LocoformerPath(width, hidden, heads, groups, *path) for path in pair * depth]

@@ -114,7 +114,9 @@ def test_shipped_weights_can_be_fine_tuned_and_do_not_pass_for_the_row(command):
     assert "train.parent" in child.recipe.changed_settings()
 
 
-def test_a_shipped_checkpoint_stands_for_its_scale_after_several_rounds(monkeypatch, tmp_path):
+def test_a_shipped_checkpoint_stands_for_its_scale_after_several_rounds(
+    command, monkeypatch, tmp_path
+):
     what = {"method": "conv-tasnet", "scale": "smoke"}
     last = api.train(**what, init_from=api.train(**what, out="first"), steps=2, out="last")
     monkeypatch.setattr(paths, "SHIPPED", tmp_path / "shipped")
@@ -125,6 +127,11 @@ def test_a_shipped_checkpoint_stands_for_its_scale_after_several_rounds(monkeypa
     assert not system.changed_settings
     with pytest.raises(InputError, match="no checkpoint of conv-tasnet has these settings"):
         api.run(**what, settings={"train.steps": 3})
+    Path("mine.toml").write_text('[[rows]]\nlabel = "a"\nmethod = "conv-tasnet"')
+    _, _, log = command("reproduce --study mine.toml --scale smoke --metrics si_sdri")
+    assert "train-" not in log
+    (stored,) = Path("results").glob("*/*/run.json")
+    assert api.load_run(stored.parent).record.system == system
 
 
 @pytest.mark.parametrize(
