@@ -6,6 +6,7 @@ A subcommand is a module `benchmarks.NAME` with a docstring, `add_arguments(pars
 
 import argparse
 import io
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -154,6 +155,10 @@ def main(argv: Sequence[str] | None = None, command: str | None = None) -> int:
     keep_freed_memory()
     try:
         arguments.execute(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `list | head`; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

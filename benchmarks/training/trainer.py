@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -162,7 +162,7 @@ def _place(recipe: Recipe, device: str | None) -> tuple[Ranks, Placement]:
 @contextmanager
 def _exclusive(folder: Path, ranks: Ranks, *, wait: bool = False) -> Iterator[None]:
     """The first process holds the folder's lock on behalf of all."""
-    with locked(folder, wait=wait) if ranks.index == 0 else nullcontext():
-        ranks.wait()
+    with ExitStack() as held:
+        ranks.from_first(lambda: held.enter_context(locked(folder, wait=wait)))
         yield
         ranks.wait()

@@ -75,6 +75,12 @@ def test_a_run_records_flops_that_grow_with_the_nfe(smoke_checkpoint):
     assert five.record.separation_flops == 5 * one.record.separation_flops > 0
 
 
+def test_a_reader_that_stops_early_is_no_error(spawn):
+    process = spawn("benchmarks.list methods")
+    process.stdout.close()
+    assert process.wait() == 141  # as for any program that SIGPIPE ends
+
+
 def test_help_imports_nothing_heavy(spawn):
     Path("heavy").mkdir()
     for name in ("torch", "numpy", "pandas", "scipy", "pydantic"):

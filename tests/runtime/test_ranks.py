@@ -10,6 +10,7 @@ from safetensors.torch import load_file
 
 from benchmarks import api
 from benchmarks.experiments.evaluate_system import SystemOnSet
+from benchmarks.storage.files import locked
 
 
 @pytest.fixture
@@ -101,3 +102,12 @@ def test_reproduce_refuses_a_launcher(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     with pytest.raises(api.InputError, match="without a launcher"):
         api.reproduce()
+
+
+@pytest.mark.parametrize("line", ["train --method conv-tasnet", "run --method mixture"])
+def test_every_rank_names_a_folder_that_is_in_use(two_ranks, line):
+    with locked(Path("busy")):
+        for process in two_ranks(f"{line} --scale smoke --out busy"):
+            output = process.communicate()[0]
+            assert "error: busy: another process is writing" in output
+            assert "Traceback" not in output
