@@ -2,24 +2,20 @@
 
 A model returns the sources of each chunk in any order. Two kinds of evidence undo that: chunks
 agree where they overlap, and a voice goes on sounding like itself. The first says nothing after
-a pause, and the second little about one chunk, so a beam search adds both up and settles a
-chunk's order only once it has seen those that follow.
+a pause, and the second little about one chunk. So both are added up over the last minute, and any
+stretch of it may still change rows: until a second person speaks, the first can pass for two.
 """
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from benchmarks.recordings.voice_profiles import Voices, describe, loudness
 
 LOOKAHEAD_CHUNKS = 30
 _MAX_HELD_BYTES = 2**28
-_DOUBTED_CHUNKS = 4
-_BEAM = 2**_DOUBTED_CHUNKS
 
 # Chosen on LibriSpeech's dev and training speakers. The overlap counts for little because a small
 # model may swap voices inside a chunk, and following the overlap would carry that error on.
@@ -27,38 +23,96 @@ _OVERLAP_WEIGHT = 3.0
 _VOICE_WEIGHT = 40.0
 _NEW_VOICE_COST = 10.0
 _MEMORY_SECONDS = 60.0
-
-
-@dataclass(frozen=True)
-class _Hypothesis:
-    """One way to order the chunks so far.
-
-    Attributes:
-        orders: For each chunk that is still held, the source that goes in each row.
-        voices: The running profile of each row.
-    """
-
-    score: float
-    orders: tuple[tuple[int, ...], ...]
-    voices: Voices
+_LEAST_GAIN = 1e-6  # above rounding, so that the search ends
 
 
 def keep_order(chunks: Iterable[np.ndarray], rate: int, overlap: int) -> Iterator[np.ndarray]:
     """Yield separated chunks `(K, n)` with their rows reordered, after a bounded delay."""
     held: deque[np.ndarray] = deque()
-    beam: list[_Hypothesis] = []
+    window = None
     for chunk, agreement, voices in _with_evidence(chunks, rate, overlap):
+        window = window or _Window(*voices.profiles.shape)
+        window.add(agreement, voices)
         held.append(chunk)
-        if not beam:
-            beam = [_Hypothesis(0.0, (tuple(range(len(chunk))),), voices)]
-            continue
-        beam = _best([new for old in beam for new in _extend(old, agreement, voices)])
         if len(held) > LOOKAHEAD_CHUNKS or len(held) * chunk.nbytes > _MAX_HELD_BYTES:
-            order = beam[0].orders[0]
-            beam = [replace(one, orders=one.orders[1:]) for one in beam if one.orders[0] == order]
-            yield held.popleft()[list(order)]
-    for index, chunk in enumerate(held):
-        yield chunk[list(beam[0].orders[index])]
+            yield held.popleft()[window.settle()]
+    while window and held:
+        yield held.popleft()[window.settle()]
+
+
+class _Window:
+    """The evidence on the N chunks whose order is open. Entry 0 stands for all before them.
+
+    Attributes:
+        orders: `(1 + N, K)`, the source that goes in each row.
+        agreements: `(1 + N, K, K)`, of the sources of the chunk before with a chunk's own.
+        seconds: `(1 + N, K)`, the speech of each source.
+        sums: `(1 + N, K, D)`, its profile times that.
+    """
+
+    def __init__(self, count: int, width: int) -> None:
+        self.orders, self.agreements = np.arange(count)[None], np.zeros((1, count, count))
+        self.seconds, self.sums = np.zeros((1, count)), np.zeros((1, count, width))
+
+    def add(self, agreement: np.ndarray, voices: Voices) -> None:
+        """Take in a chunk, then swap two rows over a stretch for as long as that gains."""
+        self.orders = np.vstack([self.orders, np.arange(len(agreement))])
+        self.agreements = np.vstack([self.agreements, agreement[None]])
+        self.seconds = np.vstack([self.seconds, voices.seconds])
+        self.sums = np.vstack([self.sums, (voices.profiles * voices.seconds[:, None])[None]])
+        pairs = [list(pair) for pair in combinations(range(len(agreement)), 2)]
+        while pairs:
+            gains = np.array([self._gains(rows) for rows in pairs])
+            if not gains.max() > _LEAST_GAIN:
+                break
+            pair, before, last = np.unravel_index(gains.argmax(), gains.shape)
+            stretch = self.orders[before + 1 : last + 1]
+            stretch[:, pairs[pair]] = stretch[:, pairs[pair][::-1]]
+
+    def settle(self) -> np.ndarray:
+        """The oldest chunk's order, which is final. A voice's past fades only while it speaks."""
+        past, order = self.orders[:2]
+        self.seconds[1, order] += self.seconds[0, past]
+        self.sums[1, order] += self.sums[0, past]
+        kept = _MEMORY_SECONDS / np.maximum(self.seconds[1], _MEMORY_SECONDS)
+        self.seconds[1] *= kept
+        self.sums[1] *= kept[:, None]
+        self.orders, self.agreements = self.orders[1:], self.agreements[1:]
+        self.seconds, self.sums = self.seconds[1:], self.sums[1:]
+        final: np.ndarray = order
+        return final
+
+    def _gains(self, rows: list[int]) -> np.ndarray:
+        """At `[i, j]`, what the score gains if two rows swap in the entries after i, up to j."""
+        entries, sources = np.arange(len(self.orders))[:, None], self.orders[:, rows]
+        seconds, sums = (each[entries, sources].cumsum(0) for each in (self.seconds, self.sums))
+        moved_seconds, moved = seconds[:, 1] - seconds[:, 0], sums[:, 1] - sums[:, 0]
+        voices = sum(
+            _compactness(
+                seconds[-1, row] + sign * (moved_seconds - moved_seconds[:, None]),
+                sums[-1, row] + sign * (moved - moved[:, None]),
+            )
+            for row, sign in enumerate((1, -1))
+        )
+        straight, crossed = (
+            self.agreements[entries[1:], sources[:-1], after].sum(axis=1)
+            for after in (sources[1:], sources[1:, ::-1])
+        )
+        at_cut = _OVERLAP_WEIGHT * np.append(crossed - straight, 0)
+        now = _compactness(seconds[-1], sums[-1]).sum()
+        return np.triu(voices - now + at_cut + at_cut[:, None], 1)
+
+
+def _compactness(seconds: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """The score of a row, from its speech and the weighted sum `(..., D)` of its profiles.
+
+    As for a Gaussian cluster of unknown mean, it is minus the scatter, up to a constant, and a term
+    for the size that keeps a lone voice from spreading to an empty row.
+    """
+    seconds = seconds.clip(min=0)
+    explained = np.square(sums).sum(axis=-1) / (seconds + 1e-6)
+    score: np.ndarray = _VOICE_WEIGHT * explained - _NEW_VOICE_COST * np.log1p(seconds / 0.1)
+    return score
 
 
 def _with_evidence(
@@ -84,43 +138,3 @@ def _agreement(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     products = before @ after.T
     agreement: np.ndarray = products / (power + 1e-12) * loudness(power / before.shape[1])
     return agreement
-
-
-def _extend(old: _Hypothesis, agreement: np.ndarray, heard: Voices) -> Iterator[_Hypothesis]:
-    """Go on with the best order for the next chunk, and with every order one swap from it."""
-    scores = _OVERLAP_WEIGHT * agreement[list(old.orders[-1])] - _mismatch(old.voices, heard)
-    rows, best = linear_sum_assignment(scores, maximize=True)
-    for first, second in [(0, 0), *combinations(rows, 2)]:
-        order = best.copy()
-        order[[first, second]] = best[[second, first]]
-        voices = _updated(old.voices, Voices(heard.profiles[order], heard.seconds[order]))
-        score = old.score + scores[rows, order].sum()
-        yield _Hypothesis(score, (*old.orders, tuple(order.tolist())), voices)
-
-
-def _mismatch(known: Voices, heard: Voices) -> np.ndarray:
-    """The cost `(K, K)` of adding each heard voice to each known one.
-
-    As for Gaussian clusters of unknown mean, it is the growth of the cluster's scatter (Ward's
-    criterion), plus a term for its size that keeps a lone voice from spreading to an empty row.
-    """
-    had, adds = known.seconds[:, None], heard.seconds
-    distance = np.square(known.profiles[:, None] - heard.profiles).sum(axis=2)
-    scatter = distance * had * adds / (had + adds + 1e-9)
-    cost: np.ndarray = _VOICE_WEIGHT * scatter + _NEW_VOICE_COST * np.log1p(adds / (had + 0.1))
-    return cost
-
-
-def _updated(known: Voices, heard: Voices) -> Voices:
-    """Running means, row by row. A voice's past fades only while it speaks."""
-    seconds = known.seconds + heard.seconds
-    step = (heard.seconds / (seconds + 1e-9))[:, None] * (heard.profiles - known.profiles)
-    return Voices(known.profiles + step, np.minimum(seconds, _MEMORY_SECONDS))
-
-
-def _best(hypotheses: list[_Hypothesis]) -> list[_Hypothesis]:
-    """The best for each way to order the last few chunks. Older doubts would crowd the beam."""
-    distinct: dict[object, _Hypothesis] = {}
-    for hypothesis in sorted(hypotheses, key=lambda hypothesis: -hypothesis.score):
-        distinct.setdefault(hypothesis.orders[-_DOUBTED_CHUNKS:], hypothesis)
-    return list(distinct.values())[:_BEAM]

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from benchmarks.recordings import ordering
 from benchmarks.recordings.chunks import join, split
 from benchmarks.recordings.ordering import LOOKAHEAD_CHUNKS, keep_order
 from benchmarks.recordings.separator import chunk_sizes
-from benchmarks.recordings.voice_profiles import describe
+from benchmarks.recordings.voice_profiles import Voices, describe
 
 RATE = 8000
 SIZE, OVERLAP = chunk_sizes(RATE)
@@ -79,6 +80,16 @@ def test_what_a_model_splits_off_a_lone_voice_counts_for_less_than_a_second_spea
     correlation = (3 * 0.9 * 0.1 + 0.3 * 0.7) / np.sqrt((3 * 0.81 + 0.09) * (3 * 0.01 + 0.49))
     assert split_off[1] / as_strong[1] == pytest.approx((1 - correlation) ** 2, rel=0.05)
     assert split_off[0] == pytest.approx(as_strong[0], rel=0.01)
+
+
+def test_a_first_speaker_who_passed_for_two_is_joined_when_a_second_one_speaks(monkeypatch):
+    """Their voice changes, and stays so for many chunks, but less than the other's differs."""
+    heard = [[1, 0, 0]] * 8 + [[0.6, 0.8, 0]] * 8 + [[0, 0, 1]] * 4
+    voices = (Voices(np.array([each, [0, 0, 0]]), np.array([2.0, 0.0])) for each in heard)
+    monkeypatch.setattr(ordering, "describe", lambda *_: next(voices))
+    chunks = [np.array([[1.0, 1.0], [0.0, 0.0]])] * len(heard)  # constant, so they do not correlate
+    rows = [chunk[:, 0].argmax() for chunk in keep_order(chunks, RATE, 1)]
+    assert rows == [rows[0]] * 16 + [1 - rows[0]] * 4
 
 
 @pytest.mark.parametrize("count", [3, 5])

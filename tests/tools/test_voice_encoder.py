@@ -1,19 +1,7 @@
-import numpy as np
-import pytest
 import torch
 
 from benchmarks.recordings.voice_encoder import BANDS, VoiceEncoder
-from tools.train_voice_encoder import fit_axes, train_embedding
-
-
-def test_an_axis_counts_by_how_well_it_tells_speakers_apart():
-    """Speakers differ by a variance of 9 in one feature. The other varies only with the words."""
-    random = np.random.default_rng(0)
-    means = random.normal(0, [3, 0], (2000, 2))
-    axes = fit_axes([random.normal(mean, [1, 50], (200, 2)) for mean in means])
-    telling, idle = np.square(np.diag([1, 50]) @ axes).sum(axis=1)
-    assert telling == pytest.approx(9 / (9 + 1), abs=0.02)
-    assert idle == pytest.approx(0, abs=0.02)
+from tools.train_voice_encoder import train_embedding
 
 
 def test_the_embedding_learns_to_pass_over_what_varies_within_a_speaker():
@@ -24,7 +12,7 @@ def test_the_embedding_learns_to_pass_over_what_varies_within_a_speaker():
     encoder, weights = VoiceEncoder(), torch.ones(6, 400)
 
     def contrast():
-        one, other = (encoder.embed(each, weights[:, :8]) for each in frames[:, :16].chunk(2, 1))
+        one, other = (encoder(each, weights[:, :8]) for each in frames[:, :16].chunk(2, 1))
         cosines = (one @ other.T).detach()
         return cosines.diagonal().mean() - cosines.mean()
 
