@@ -47,8 +47,9 @@ def assignment(cost: Tensor) -> Tensor:
 
 
 def reorder(sources: Tensor, order: Tensor) -> Tensor:
-    """Put source `order[b, i]` of `sources` `(B, K, L)` at position i."""
-    return sources.gather(1, order[..., None].expand_as(sources))
+    """Put source `order[b, i]` of `sources` `(B, K, ...)` at position i."""
+    index = order.reshape(*order.shape, *[1] * (sources.ndim - 2))
+    return sources.gather(1, index.expand_as(sources))
 
 
 def pairwise_squared_error(outputs: Tensor, targets: Tensor) -> Tensor:

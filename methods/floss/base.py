@@ -72,13 +72,17 @@ class FlowMethod(Method[SettingsT]):
         return consistent_with(mixture / self.streams, sources)
 
     def draw_start(self, mean_source: Tensor, random: Randomness) -> Tensor:
-        """x₀, with Z = Z̃·T(s̄) for T_env or T_pwr of Sec. III-D."""
+        """x₀, with Z = Z̃·T(s̄)."""
+        z = random.normal(self.streams, mean_source.shape[-1])
+        return flow.start(mean_source, z * self._noise_scale(mean_source)[:, None])
+
+    def _noise_scale(self, mean_source: Tensor) -> Tensor:
+        """T_env or T_pwr of Sec. III-D, `(B, L)`."""
         window = round(self.settings.envelope_seconds * self.sample_rate)
         variance = energy_envelope(mean_source, window)
         if self.settings.noise == "active_power":
             variance = active_power(variance, self.settings.active_threshold_db)
-        z = random.normal(self.streams, mean_source.shape[-1]) * variance.sqrt()[:, None]
-        return flow.start(mean_source, z)
+        return variance.sqrt().expand_as(mean_source)
 
     def separate(self, mixture: Tensor, nfe: int, random: Randomness) -> Tensor:
         mean_source, sizes = mixture / self.streams, self._sizes(nfe)

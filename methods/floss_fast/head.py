@@ -9,9 +9,16 @@ from methods.floss_fast.settings import FlossFastSettings
 from methods.floss_fast.trunk import Reading
 from methods.layers.bands import BandSplit, BandUnsplit
 from methods.layers.convolution import ConvSwiGlu
-from methods.layers.planes import conjugate, product, to_complex, to_planes, widened
+from methods.layers.planes import (
+    conjugate,
+    product,
+    squared_magnitude,
+    to_complex,
+    to_planes,
+    widened,
+)
 from methods.layers.projection import p_perp
-from methods.layers.spectral import Stft
+from methods.layers.spectral import EPS, Stft
 from methods.permutations import reorder
 
 
@@ -36,8 +43,7 @@ class Head(nn.Module):
 
     def __init__(self, settings: FlossFastSettings, sample_rate: int, voices: int) -> None:
         super().__init__()
-        self.voices, self.candidate_error = voices, settings.candidate_error
-        self.is_trained = settings.flow_weight > 0
+        self.voices, self.settings = voices, settings
         bands, width = settings.bands(sample_rate), settings.head_width
         self.stft = Stft(settings.frame, settings.hop, "sqrt_hann")
         self.split = BandSplit(bands, width, settings.compression, magnitude_weight=0)
@@ -51,32 +57,42 @@ class Head(nn.Module):
         for weight in self.masks.parameters():  # so that it starts as the closed form
             nn.init.zeros_(weight)
 
-    def forward(self, time: Tensor, state: Tensor, reading: Reading) -> Tensor:
+    @torch.no_grad()
+    def expected_errors(self, reading: Reading, noise_scale: Tensor) -> Tensor:
+        """ρ `(B, K, T, 1, F)`: each candidate's squared error in each bin, over the noise's power.
+
+        Args:
+            noise_scale: The standard deviation `(B, L)` of the starting noise, before P⊥.
+        """
+        power = squared_magnitude(reading.spectrum + reading.masked)
+        wiener = power * (1 - power / power.sum(1, keepdim=True))
+        noise = self.stft.frames(noise_scale[:, None] / reading.level).square().sum(-1)
+        noise = noise[..., None, None] * (1 - 1 / power.shape[1]) + EPS
+        return self.settings.candidate_error + self.settings.overlap_error * wiener / noise
+
+    def forward(self, time: Tensor, state: Tensor, reading: Reading, errors: Tensor) -> Tensor:
         """The velocity `(B, K, L)` at times `(B,)` and states `(B, K, L)`."""
-        t, deviation = time[:, None, None], p_perp(state) / reading.level
+        deviation = p_perp(state) / reading.level
         order = nearest_permutation(deviation, reading.candidates.detach(), self.voices)
         candidates = reorder(reading.candidates, order)
+        slots, errors = (reorder(each, order) for each in (reading.slots, errors))
 
-        # The remainder is t times the candidates' error, and 1 − t times the noise.
-        remainder = deviation - t * candidates
-        closed_form = candidates + self._gain(t) * remainder
-        if not self.is_trained:  # inherited weights fit features that the trunk has moved on from
-            return closed_form * reading.level
+        # The remainder is t times the candidates' error, and 1 − t times the noise. If both are
+        # Gaussian, this is the best estimate of the error minus the noise.
+        remainder = to_planes(self.stft(deviation - time[:, None, None] * candidates))
+        t = time[:, None, None, None, None]
+        change = remainder * ((errors * t - (1 - t)) / (errors * t**2 + (1 - t) ** 2))
+        if self.settings.flow_weight:  # else any weights fit features that the trunk has left
+            change = change + self._learned(time, t * remainder, slots, reading)
+        waveform = self.stft.inverse(to_complex(change), state.shape[-1])
+        return (candidates + p_perp(waveform)) * reading.level
 
-        slots = reading.slots.take_along_dim(order[..., None, None, None], 1)
-        spectrum = to_planes(self.stft(t * remainder))
-        features = slots + self.split(product(spectrum, conjugate(reading.phase)))
+    def _learned(self, time: Tensor, remainder: Tensor, slots: Tensor, reading: Reading) -> Tensor:
+        """Masked copies of the mixture's planes and the remainder's, added up."""
+        features = slots + self.split(product(remainder, conjugate(reading.phase)))
         condition = self.time_embedding(time)
         for layer in self.layers:
             features = layer(features, condition)
-        on_mixture, on_remainder = widened(
-            self.masks(self.output_norm(features, condition))
-        ).unbind(-3)
-        masked = product(on_mixture, reading.spectrum) + product(on_remainder, spectrum)
-        learned = p_perp(self.stft.inverse(to_complex(masked), state.shape[-1]))
-        return (closed_form + learned) * reading.level
-
-    def _gain(self, t: Tensor) -> Tensor:
-        """The best estimate of error minus noise from the remainder, if both were white."""
-        error = self.candidate_error
-        return torch.div(error * t - (1 - t), error * t**2 + (1 - t) ** 2)
+        masks = widened(self.masks(self.output_norm(features, condition)))
+        on_mixture, on_remainder = masks.unbind(-3)
+        return product(on_mixture, reading.spectrum) + product(on_remainder, remainder)

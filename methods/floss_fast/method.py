@@ -68,6 +68,7 @@ class FlossFast(FlowMethod[FlossFastSettings]):
             "train.second_stage_rate_factor": 0.25,
             "train.validate_every": 1000,
         },
+        "long": {"model.candidate_error": 1e-6, "model.overlap_error": 1.0},
         "gpu": _LARGE,
         "paper": _LARGE,
     }
@@ -78,7 +79,7 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         self.network = Head(settings, sample_rate, num_sources)
 
     def velocity(self, mean_source: Tensor) -> Velocity:
-        return self._velocity(self.trunk(mean_source))
+        return self._velocity(self.trunk(mean_source), mean_source)
 
     def loss(self, mixture: Tensor, sources: Tensor, random: Randomness) -> Tensor:
         mean_source, x1 = mixture / self.streams, self.end_of(mixture, sources)
@@ -86,7 +87,8 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         own = self._candidate_loss(reading.candidates, p_perp(x1) / reading.level)
         if not (weight := self.settings.flow_weight):
             return own
-        return own.lerp(self.flow_loss(self._velocity(reading), mean_source, x1, random), weight)
+        v = self._velocity(reading, mean_source)
+        return own.lerp(self.flow_loss(v, mean_source, x1, random), weight)
 
     def sample_loss(self, velocity: Tensor, target: Tensor) -> Tensor:
         loss = super().sample_loss(velocity, target)
@@ -95,8 +97,9 @@ class FlossFast(FlowMethod[FlossFastSettings]):
     def blocks(self) -> list[nn.Module]:
         return [*self.trunk.blocks(), self.network.split, *self.network.layers, self.network.masks]
 
-    def _velocity(self, reading: Reading) -> Velocity:
-        return lambda t, x: self.network(t, x, reading)
+    def _velocity(self, reading: Reading, mean_source: Tensor) -> Velocity:
+        errors = self.network.expected_errors(reading, self._noise_scale(mean_source))
+        return lambda t, x: self.network(t, x, reading, errors)
 
     def _candidate_loss(self, candidates: Tensor, target: Tensor) -> Tensor:
         """Their error in dB, relative to P⊥S in the best order."""

@@ -33,7 +33,9 @@ class FlossFastSettings(FlowSettings):
     head_width: PositiveInt = 24
     """The head's features for each band and stream."""
     candidate_error: float = Field(0.1, gt=0, le=1)
-    """The candidates' squared error, relative to the starting noise, that the head starts from."""
+    """The white part of the candidates' squared error that the head expects, over the noise's."""
+    overlap_error: float = Field(0.0, ge=0, le=100)
+    """The part where the voices share a bin, as a multiple of a Wiener filter's error there."""
     flow_weight: float = Field(0.5, ge=0, le=1)
     """The share of the flow's loss. The rest is the candidates' own. At 0 the head has no say."""
     loss_floor_db: float = Field(-30.0, lt=0)

@@ -26,6 +26,8 @@ class Reading(NamedTuple):
     """Those at unit magnitude."""
     candidates: Tensor
     """An estimate g of P⊥S, `(B, K, L)`."""
+    masked: Tensor
+    """The planes that those were made from, `(B, K, T, 2, F)`."""
     slots: Tensor
     """Features for each candidate, `(B, K, N, T, head_width)`."""
 
@@ -83,7 +85,7 @@ class Trunk(nn.Module):
         features, bins, phase = self.encoder(spectrum[:, 0])
         masked, slots = self.decoder(self.layers(features), bins, spectrum)
         candidates = self.stft.inverse(to_complex(masked), mean_source.shape[-1])
-        return Reading(level, spectrum, phase[:, None], candidates, slots)
+        return Reading(level, spectrum, phase[:, None], candidates, masked, slots)
 
     def blocks(self) -> list[nn.Module]:
         return [self.encoder, *self.layers, self.decoder]

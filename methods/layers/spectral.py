@@ -59,15 +59,18 @@ class Stft(nn.Module):
         self.register_buffer("window", weights, persistent=False)
 
     def forward(self, signal: Tensor) -> Tensor:
-        """`(..., L)` to complex `(..., T, F)`, with T = ⌈L / hop⌉ + 1.
+        """`(..., L)` to complex `(..., T, F)`."""
+        spectrum: Tensor = torch.fft.rfft(self.frames(signal))
+        return spectrum
+
+    def frames(self, signal: Tensor) -> Tensor:
+        """`(..., L)` to windowed frames `(..., T, frame)`, with T = ⌈L / hop⌉ + 1.
 
         The last frame is centred at or past the end, so no sample rests on a window's tail alone.
         """
         left = self.frame // 2
         right = self.frame - left + -signal.shape[-1] % self.hop
-        frames = F.pad(signal, (left, right)).unfold(-1, self.frame, self.hop)
-        spectrum: Tensor = torch.fft.rfft(frames * self.window)
-        return spectrum
+        return F.pad(signal, (left, right)).unfold(-1, self.frame, self.hop) * self.window
 
     def inverse(self, spectrum: Tensor, length: int) -> Tensor:
         """Complex `(..., T, F)` to `(..., length)`, by weighted overlap-add."""

@@ -10,7 +10,7 @@ from methods.layers.projection import p_perp
 
 @pytest.mark.parametrize("order", [[1, 2, 0], [0, 2, 1]])
 def test_permuting_the_streams_permutes_the_velocity(order, build, voices):
-    method = build("floss-fast", 3).double()
+    method = build("floss-fast", 3, overlap_error=1.0).double()
     state, time = voices(2, 3).double(), torch.tensor([0.0, 0.6]).double()
     v = method.velocity(state.mean(1))
     velocity = v(time, state)
@@ -42,6 +42,31 @@ def test_with_a_head_that_is_new_or_not_trained_one_step_gives_the_candidates(
     reading = method.trunk(mixture / 2)
     estimates = p_perp(method.separate(mixture, 1, Randomness([0, 1])))
     torch.testing.assert_close(estimates.abs(), (reading.candidates * reading.level).abs())
+
+
+@pytest.mark.parametrize("noise", ["envelope", "active_power"])
+def test_the_expected_error_is_a_wiener_filters_over_the_noise_that_is_drawn(noise, build):
+    """With no mask each of two candidates is s̄, so a bin's error is half the power of s̄ there."""
+    method = build("floss-fast", candidate_error=1e-6, overlap_error=3.0, noise=noise)
+    mean = 0.05 * torch.randn(1, 32_000, generator=torch.Generator().manual_seed(0))
+    reading = method.trunk(mean)
+    reading = reading._replace(masked=torch.zeros_like(reading.masked))
+    errors = method.network.expected_errors(reading, method._noise_scale(mean))
+    drawn = p_perp(method.draw_start(mean, Randomness([0])))
+    assert errors.mean().item() == pytest.approx(3 * float(mean.var() / 2 / drawn.var()), rel=0.03)
+
+
+def test_with_an_error_by_bin_sampling_leaves_no_noise_where_the_mixture_has_no_sound(build):
+    tone = (
+        0.1 * torch.sin(2 * torch.pi * 500 * torch.arange(8000) / 16000) * torch.hann_window(8000)
+    )
+
+    def treble_db(**errors):
+        method = build("floss-fast", flow_weight=0.0, **errors)
+        power = torch.fft.rfft(method.separate(tone[None], 25, Randomness([0]))).abs().square()
+        return 10 * torch.log10(power[..., 1000:].sum() / power.sum())
+
+    assert treble_db(candidate_error=1e-6, overlap_error=1.0) < -60 < -20 < treble_db()
 
 
 def test_the_warm_start_leaves_the_head_alone(build, voices):

@@ -110,5 +110,5 @@ def test_choices_of_sampler_and_execution_leave_the_training_the_same():
 @pytest.mark.parametrize("method", ["floss", "floss-fast", "conv-tasnet", "diffsep"])
 def test_the_long_scale_trains_the_network_of_cpu_for_longer(method):
     cpu, long = resolve(method, scale="cpu"), resolve(method, scale="long")
-    assert long.model == cpu.model
+    long.build().load_state_dict(cpu.build().state_dict())
     assert long.train.steps > cpu.train.steps
