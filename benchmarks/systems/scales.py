@@ -61,7 +61,7 @@ SCALES: dict[str, Overrides] = {
     "long": {
         "data.train_seconds": 3.06,
         "data.speaker_balance": 0.35,
-        "data.solo_share": 0.05,
+        "data.solo_share": 0.1,
         "data.handover_share": 0.1,
         "data.telephone_share": 0.05,
         "data.echo_share": 0.1,
