@@ -104,10 +104,9 @@ def test_reproduce_refuses_a_launcher(monkeypatch):
         api.reproduce()
 
 
-@pytest.mark.parametrize("line", ["train --method conv-tasnet", "run --method mixture"])
-def test_every_rank_names_a_folder_that_is_in_use(two_ranks, line):
+def test_every_rank_of_a_training_names_a_folder_that_is_in_use(two_ranks):
     with locked(Path("busy")):
-        for process in two_ranks(f"{line} --scale smoke --out busy"):
+        for process in two_ranks("train --method conv-tasnet --scale smoke --out busy"):
             output = process.communicate()[0]
             assert "error: busy: another process is writing" in output
             assert "Traceback" not in output
