@@ -8,7 +8,7 @@ PURPOSES = {
     "smoke": "seconds, for tests",
     "mini": "the paper's objective with no aids, on generated voices; minutes on one core",
     "cpu": "speech, in one to two hours on one core",
-    "long": "the networks of `cpu`, for a day or more on one core, on more varied speech",
+    "long": "`cpu` for a day or more on one core, on more varied speech",
     "gpu": "speech, with both tables in about two days on one GPU",
     "paper": "the paper's sizes and recipe",
 }

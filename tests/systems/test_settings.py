@@ -107,7 +107,7 @@ def test_choices_of_sampler_and_execution_leave_the_training_the_same():
     assert recipe.changed_settings() == {"model.schedule": "linear"}
 
 
-@pytest.mark.parametrize("method", ["floss", "floss-fast", "conv-tasnet", "diffsep"])
+@pytest.mark.parametrize("method", ["floss", "conv-tasnet", "diffsep"])
 def test_the_long_scale_trains_the_network_of_cpu_for_longer(method):
     cpu, long = resolve(method, scale="cpu"), resolve(method, scale="long")
     long.build().load_state_dict(cpu.build().state_dict())
