@@ -23,7 +23,7 @@ from benchmarks.reporting.grouping import Study
 from benchmarks.reporting.intervals import Interval
 from benchmarks.reporting.named_runs import Entry
 from benchmarks.reporting.row_matching import Layout
-from benchmarks.storage.records import COUNTED_SECONDS, TrainingRecord
+from benchmarks.storage.records import COUNTED_SECONDS, Ancestor, SystemRecord, TrainingRecord
 from benchmarks.storage.runs import KEYS
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -211,7 +211,7 @@ def _ablation(study: Study, axes: Axes) -> None:
 
 
 def _learning_by_step(study: Study, axes: Axes) -> None:
-    _curves(study.layouts[0], axes, lambda training: training.steps)
+    _curves(study.layouts[0], axes, lambda _, steps: steps)
     axes.set_xlabel("Training steps")
 
 
@@ -219,21 +219,32 @@ def _learning_by_time(study: Study, axes: Axes) -> None:
     layout = study.layouts[-1]
     trainings = [entry.system.training for entry in layout.entries]
     units = dict.fromkeys(training.effort[1] for training in trainings if training)
-    _curves(layout, axes, lambda training: training.effort[0])
-    axes.set_xlabel(f"Training in {' or '.join(units)}, spread evenly over the steps")
+    _curves(layout, axes, _hours_at)
+    axes.set_xlabel(f"Training in {' or '.join(units)}, spread evenly over the audio heard")
 
 
-def _curves(layout: Layout, axes: Axes, end: Callable[[TrainingRecord], float]) -> None:
-    """A line for each row, whose last step is drawn at `end`, in a band that holds its seeds."""
+def _hours_at(system: SystemRecord, steps: np.ndarray) -> np.ndarray:
+    """Only the total is stored, and the rounds of a lineage may differ in their batches."""
+    training = system.training
+    assert training
+    rounds: list[Ancestor | TrainingRecord] = [*training.lineage, training]
+    seconds = [each.example_seconds for each in training.lineage]
+    seconds.append(system.settings.get("data.train_seconds", 1.0))
+    heard = np.cumsum(np.diff([0, *(each.examples for each in rounds)]) * seconds)
+    hours = heard / heard[-1] * training.effort[0]
+    return np.interp(steps, [0, *(each.steps for each in rounds)], [0, *hours])
+
+
+def _curves(
+    layout: Layout, axes: Axes, place: Callable[[SystemRecord, np.ndarray], np.ndarray]
+) -> None:
+    """A line for each row, with its steps where `place` says, in a band that holds its seeds."""
     for name, entry in {entry.name: entry for entry in layout.entries}.items():
         training = entry.system.training
         if training and len(training.dev_curve) > 1:
             seeds = [each.system.training or training for each in entry.members or [entry]]
             curves = pd.DataFrame([dict(each.dev_curve) for each in seeds])
-            x, look = (
-                curves.columns.to_numpy() / training.steps * end(training),
-                _look(layout, name),
-            )
+            x, look = place(entry.system, curves.columns.to_numpy()), _look(layout, name)
             axes.plot(x, curves.mean(), markevery=max(1, len(x) // 8), **look)
             if entry.members:
                 axes.fill_between(

@@ -48,3 +48,12 @@ def test_custom_and_linear_schedules_are_separate_series(results):
         "floss (#3)": [1, 5, 25],
         "floss (#3), custom schedule": [5],
     }
+
+
+def test_a_lineages_hours_follow_the_audio_of_each_round(results):
+    first = {"corpus": "speech", "corpus_digest": "c" * 64, "steps": 500, "examples": 1000}
+    training = {"examples": 3000, "cpu_seconds": 3600 * 8}
+    training["lineage"] = [first | {"example_seconds": 2.0}]
+    results.add(nfe=5, training=training, settings={"data.train_seconds": 3.0})
+    (line,) = drawn(results, "learning-table2.png").lines
+    assert list(line.get_xdata()) == pytest.approx([1, 2, 5, 8])
