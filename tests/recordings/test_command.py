@@ -31,7 +31,7 @@ def sources_of(name, out=OUT):
     return np.stack([read_audio(out / f"{name}_s{k}.wav")[0] for k in (1, 2)])
 
 
-@pytest.mark.parametrize(("method", "file"), [(None, "floss-fast"), ("floss", "floss-3")])
+@pytest.mark.parametrize(("method", "file"), [(None, "long/floss-fast"), ("floss", "floss-3")])
 def test_the_shipped_flows_take_5_nfe_and_the_default_is_ours(method, file, separate, record):
     stereo = record(Path("talk.flac"), rate=44100, channels=2)
     assert separate("talk.flac", method=method) == (0, [])

@@ -91,5 +91,7 @@ def test_works_take_turns_until_the_budget_is_spent(monkeypatch, budget, rounds)
 @pytest.mark.parametrize("page", ["speed.md", "floss-fast.md"])
 def test_the_manual_shows_the_stored_measurements(page):
     manual = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    ((name, shown),) = re.findall(r"<!-- (\S+\.json) -->\n(.*)<!-- end -->", manual, re.DOTALL)
-    assert shown.replace("### ", "## ").strip() == render(load_record(ROOT / name)).strip()
+    blocks = re.findall(r"<!-- (\S+\.json) -->\n(.*?)<!-- end -->", manual, re.DOTALL)
+    assert blocks
+    for name, shown in blocks:
+        assert shown.replace("### ", "## ").strip() == render(load_record(ROOT / name)).strip()
