@@ -19,7 +19,7 @@ _LAST_IN_A_LAYER = re.compile(r"\.(contract|output)\.")
 
 def doubled(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The weights of a trunk with twice the blocks."""
-    result = {}
+    result: dict[str, Tensor] = {}
     for name, weight in weights.items():
         if block := _IN_A_BLOCK.fullmatch(name):
             first, share = 2 * int(block[1]), 0.5 if _LAST_IN_A_LAYER.search(name) else 1.0
