@@ -25,6 +25,7 @@ _SETTINGS_SINCE_VERSION_1 = {
         for each in ("solo", "handover", "telephone", "echo", "noise", "reverb")
     ),
     *("train.schedule", "train.warmup_steps", "train.decay_fraction", "train.parent"),
+    "model.temperature",
 }
 """A journal of version 1 is known by a digest of its settings, which lacked these."""
 

@@ -124,4 +124,7 @@ class FlowMethod(Method[SettingsT]):
     def _path(
         self, v: flow.Velocity, mean_source: Tensor, sizes: Sequence[float], random: Randomness
     ) -> Iterator[Tensor]:
-        return solvers.integrate(self.step, v, self.draw_start(mean_source, random), sizes)
+        x0 = mean_source[:, None].lerp(
+            self.draw_start(mean_source, random), self.settings.temperature
+        )
+        return solvers.integrate(self.step, v, x0, sizes)

@@ -19,7 +19,7 @@ _AIDS = {
 class FlowSettings(MethodSettings):
     """The objective and the sampler, whatever the network."""
 
-    inference_only = frozenset({"schedule", "solver", "step_sizes", "samples"})
+    inference_only = frozenset({"schedule", "solver", "step_sizes", "samples", "temperature"})
 
     # The objective: what Table 1 varies.
     loss: Literal["raw", "normalized", "db", "si_sdr"] = "db"
@@ -51,6 +51,8 @@ class FlowSettings(MethodSettings):
     """Your own sizes, which add up to 1. They set the NFE."""
     samples: PositiveInt = 1
     """How many samples are aligned and averaged. They share the NFE."""
+    temperature: float = Field(1.0, gt=0, le=10)
+    """The size of the sampler's starting noise, over that of training."""
 
     @model_validator(mode="after")
     def _check_flow(self) -> Self:
@@ -80,6 +82,7 @@ class FlowSettings(MethodSettings):
             "the background noise is one more source": self.noise_source,
             f"{self.solver} steps in place of Euler's": self.solver != "euler",
             f"the mean of {self.samples} samples": self.samples > 1,
+            f"sampling at temperature {self.temperature:g}": self.temperature != 1,
         }
         return [text for text, applies in found.items() if applies] + super().departures()
 

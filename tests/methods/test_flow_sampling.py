@@ -65,6 +65,20 @@ def test_samples_are_put_in_one_order_before_they_are_averaged(build, voices):
     torch.testing.assert_close(method.separate(sources.sum(1), 3, Randomness([0, 1])), sources)
 
 
+@both
+def test_the_temperature_scales_the_samplers_noise_and_not_that_of_training(name, build, voices):
+    sources, starts, losses = voices(), [], []
+    for temperature in (1, 0.25):
+        method = build(name, temperature=temperature)
+        method.velocity = lambda mean_source: lambda t, x: torch.zeros_like(x)
+        starts.append(method.separate(sources.sum(1), 1, Randomness([0, 1])))
+        losses.append(method(sources.sum(1), sources, Randomness([0, 1])))
+    mean = sources.mean(1, keepdim=True)
+    torch.testing.assert_close(starts[1] - mean, 0.25 * (starts[0] - mean))
+    torch.testing.assert_close(*losses)
+    assert "sampling at temperature 0.25" in method.settings.departures()
+
+
 @pytest.mark.parametrize("at_zero", [0.0, 1.0])
 def test_a_subclass_replaces_the_loss_and_the_step(at_zero, voices):
     class Mine(Floss):
