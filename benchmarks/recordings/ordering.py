@@ -11,15 +11,17 @@ from collections.abc import Iterable, Iterator
 from itertools import combinations
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from benchmarks.recordings.voice_profiles import Voices, describe, loudness
 
 LOOKAHEAD_CHUNKS = 30
 _MAX_HELD_BYTES = 2**28
 
-# Chosen on LibriSpeech's dev and training speakers. The overlap counts for little because a small
-# model may swap voices inside a chunk, and following the overlap would carry that error on.
-_OVERLAP_WEIGHT = 3.0
+# Chosen on LibriSpeech's dev and training speakers. An overlap with one voice counts for little:
+# a model may put two turns of a chunk in one source, and the overlap would carry that error on.
+_ONE_VOICE_OVERLAP_WEIGHT = 6.0
+_TWO_VOICES_OVERLAP_WEIGHT = 100.0
 _VOICE_WEIGHT = 40.0
 _NEW_VOICE_COST = 10.0
 _MEMORY_SECONDS = 60.0
@@ -98,7 +100,7 @@ class _Window:
             self.agreements[entries[1:], sources[:-1], after].sum(axis=1)
             for after in (sources[1:], sources[1:, ::-1])
         )
-        at_cut = _OVERLAP_WEIGHT * np.append(crossed - straight, 0)
+        at_cut = np.append(crossed - straight, 0)
         now = _compactness(seconds[-1], sums[-1]).sum()
         return np.triu(voices - now + at_cut + at_cut[:, None], 1)
 
@@ -133,8 +135,11 @@ def _with_evidence(
 
 
 def _agreement(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Correlations `(K, K)` between two separations `(K, n)` of one stretch; 0 in a pause."""
+    """Weighted correlations `(K, K)` of two separations `(K, n)` of one stretch; 0 in a pause."""
     power = (np.square(before).sum() + np.square(after).sum()) / 2
-    products = before @ after.T
-    agreement: np.ndarray = products / (power + 1e-12) * loudness(power / before.shape[1])
+    shares = before @ after.T / (power + 1e-12) * loudness(power / before.shape[1])
+    matched = np.sort(shares[linear_sum_assignment(shares, maximize=True)]).clip(min=0)
+    two_voices = 4 * matched[-2:].prod()  # 1 if both separations find the same two, equally loud
+    weight = _ONE_VOICE_OVERLAP_WEIGHT + _TWO_VOICES_OVERLAP_WEIGHT * two_voices
+    agreement: np.ndarray = weight * shares
     return agreement

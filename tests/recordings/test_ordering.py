@@ -92,6 +92,17 @@ def test_a_first_speaker_who_passed_for_two_is_joined_when_a_second_one_speaks(m
     assert rows == [rows[0]] * 16 + [1 - rows[0]] * 4
 
 
+@pytest.mark.parametrize(("second_level", "swaps"), [(1.0, []), (0.01, [3])])
+def test_the_overlap_overrules_like_voices_only_where_two_speak(second_level, swaps, monkeypatch):
+    """Half way through, each source begins to sound a little more like the other did."""
+    profiles = np.array([[1, 0], [0.96, 0.28]])
+    voices = (Voices(each, np.array([2.0, 2.0])) for each in [profiles] * 4 + [profiles[::-1]] * 4)
+    monkeypatch.setattr(ordering, "describe", lambda *_: next(voices))
+    chunk = np.array([[1, -1, 1, -1], [1, 1, -1, -1]]) * [[1], [second_level]]
+    rows = [each[:, 1].argmin() for each in keep_order([chunk] * 8, RATE, 4)]
+    assert np.flatnonzero(np.diff(rows)).tolist() == swaps
+
+
 @pytest.mark.parametrize("count", [3, 5])
 def test_more_voices_are_kept_apart_through_a_pause(count):
     assert worst_error(*stitched(talk(*["xxxxxx     xxxxxx"] * count))) < 1e-6
