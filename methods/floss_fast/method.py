@@ -68,7 +68,12 @@ class FlossFast(FlowMethod[FlossFastSettings]):
             "train.second_stage_rate_factor": 0.25,
             "train.validate_every": 1000,
         },
-        "long": {"model.depth": 8, "model.candidate_error": 1e-6, "model.overlap_error": 1.0},
+        "long": {
+            "model.depth": 8,
+            "model.candidate_error": 1e-6,
+            "model.overlap_error": 1.0,
+            "model.temperature": 0.7,
+        },
         "gpu": _LARGE,
         "paper": _LARGE,
     }
