@@ -1,7 +1,8 @@
 """Measure what `separate` loses on long recordings by having to order its chunks itself.
 
 Two LibriSpeech speakers are mixed for a minute, once talking at the same time and once in turns.
-The same separated chunks are then joined in three orders: the model's, ours and an oracle's.
+The same separated chunks are then joined in four orders: the model's, ours, an oracle's for whole
+chunks, and an oracle's for the pieces that we order.
 Where one speaks alone, it also measures how much of that voice lands in the other's file.
 """
 
@@ -25,6 +26,7 @@ from benchmarks.data.mixing import active_level_db, draw_levels_db, fit_length
 from benchmarks.metrics.sdr import si_sdr
 from benchmarks.recordings.chunks import join, split
 from benchmarks.recordings.ordering import keep_order
+from benchmarks.recordings.pieces import seam_size, with_pieces
 from benchmarks.recordings.separator import Separator, chunk_sizes
 from benchmarks.storage.files import digest_of, write_text
 from benchmarks.systems.recipe import resolve_data
@@ -113,10 +115,15 @@ def separate_chunks(separator: Separator, mixture: np.ndarray, cache: Path | Non
     return separated
 
 
-def in_oracle_order(chunks: Iterable[np.ndarray], sources: np.ndarray) -> Iterator[np.ndarray]:
-    """Each chunk in the order that has the least squared error."""
-    for chunk, truth in zip(chunks, split([sources], *chunk_sizes(RATE)), strict=True):
-        yield chunk[linear_sum_assignment(truth @ chunk.T, maximize=True)[1]]
+def in_oracle_order(
+    parts: Iterable[np.ndarray], sources: np.ndarray, overlap: int
+) -> Iterator[np.ndarray]:
+    """Each chunk or piece in the order that has the least squared error."""
+    start = 0
+    for part in parts:
+        truth = sources[:, start : start + part.shape[1]]
+        yield part[linear_sum_assignment(truth @ part.T, maximize=True)[1]]
+        start += part.shape[1] - overlap
 
 
 def si_sdri(estimates: np.ndarray, example: Example) -> float:
@@ -141,8 +148,8 @@ def lone_voices_db(estimates: np.ndarray, speaking: np.ndarray) -> list[float]:
     return [round(float(each), 1) for each in np.array(ratios) * (-1 if sum(ratios) < 0 else 1)]
 
 
-def joined(chunks: Iterable[np.ndarray]) -> np.ndarray:
-    return np.hstack(list(join(chunks, chunk_sizes(RATE)[1])))
+def joined(parts: Iterable[np.ndarray], overlap: int) -> np.ndarray:
+    return np.hstack(list(join(parts, overlap)))
 
 
 def measure(separator: Separator, example: Example, cache: Path | None) -> dict[str, Any]:
@@ -150,10 +157,12 @@ def measure(separator: Separator, example: Example, cache: Path | None) -> dict[
     size, overlap = chunk_sizes(RATE)
     separated = separate_chunks(separator, example.mixture, cache)
     chunks = [separated[:, start : start + size] for start in range(0, separated.shape[1], size)]
+    pieces, seam = (piece for _, piece in with_pieces(chunks, RATE, overlap)), seam_size(RATE)
     orders = {
-        "unordered": joined(chunks),
-        "ordered": joined(keep_order(chunks, RATE, overlap)),
-        "oracle": joined(in_oracle_order(chunks, example.sources)),
+        "unordered": joined(chunks, overlap),
+        "ordered": joined(keep_order(chunks, RATE, overlap), seam),
+        "oracle": joined(in_oracle_order(chunks, example.sources, overlap), overlap),
+        "piece_oracle": joined(in_oracle_order(pieces, example.sources, seam), seam),
     }
     found: dict[str, Any] = {n: round(si_sdri(each, example), 3) for n, each in orders.items()}
     if example.name == "turns":  # a single sample can be zero in the middle of a turn
@@ -197,7 +206,7 @@ def main() -> None:
     ]
     table = pd.DataFrame(rows).drop(columns="pair")
     lone = table.pop("lone_voices_db").dropna().sum()
-    table["loss"] = table["oracle"] - table["ordered"]
+    table["loss"] = table["piece_oracle"] - table["ordered"]
     print(table.groupby("kind").agg(["mean", "median", "max"]).round(2).T)
     print(f"A lone voice is down by {np.percentile(lone, [10, 50, 90])} dB at 10%, 50% and 90%")
     real = {arguments.real.name: measure_real(separator, arguments.real)} if arguments.real else {}

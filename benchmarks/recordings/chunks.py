@@ -23,17 +23,21 @@ def split(blocks: Iterable[np.ndarray], size: int, overlap: int) -> Iterator[np.
 
 
 def join(chunks: Iterable[np.ndarray], overlap: int) -> Iterator[np.ndarray]:
-    """Undo `split`, in blocks. Across each overlap one chunk fades into the next.
-
-    The two weights add up to 1, so chunks that agree are left as they are.
-    """
-    fade_in = np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap).astype(np.float32) ** 2
+    """Undo `split`, in blocks. Across each overlap one chunk fades into the next."""
     held: np.ndarray | None = None
     for chunk in chunks:
         if held is not None:
             yield held[..., :-overlap]
             tail, chunk = held[..., -overlap:], chunk.copy()
-            chunk[..., :overlap] = tail + fade_in * (chunk[..., :overlap] - tail)
+            chunk[..., :overlap] = crossfade(tail, chunk[..., :overlap])
         held = chunk
     if held is not None:
         yield held
+
+
+def crossfade(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Fade from one version `(..., n)` of a stretch to another. Where they agree, it is kept."""
+    length = before.shape[-1]
+    fade_in = np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length).astype(np.float32) ** 2
+    faded: np.ndarray = before + fade_in * (after - before)
+    return faded

@@ -4,6 +4,7 @@ A model returns the sources of each chunk in any order. Two kinds of evidence un
 agree where they overlap, and a voice goes on sounding like itself. The first says nothing after
 a pause, and the second little about one chunk. So both are added up over the last minute, and any
 stretch of it may still change rows: until a second person speaks, the first can pass for two.
+What changes rows is a chunk's piece, which begins and ends in a pause if there is one.
 """
 
 from collections import deque
@@ -13,6 +14,7 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from benchmarks.recordings.pieces import with_pieces
 from benchmarks.recordings.voice_profiles import Voices, describe, loudness
 
 LOOKAHEAD_CHUNKS = 30
@@ -29,14 +31,14 @@ _LEAST_GAIN = 1e-6  # above rounding, so that the search ends
 
 
 def keep_order(chunks: Iterable[np.ndarray], rate: int, overlap: int) -> Iterator[np.ndarray]:
-    """Yield separated chunks `(K, n)` with their rows reordered, after a bounded delay."""
+    """Yield the pieces of separated chunks `(K, n)`, their rows in order, after a bounded delay."""
     held: deque[np.ndarray] = deque()
     window = None
-    for chunk, agreement, voices in _with_evidence(chunks, rate, overlap):
+    for piece, agreement, voices in _with_evidence(chunks, rate, overlap):
         window = window or _Window(*voices.profiles.shape)
         window.add(agreement, voices)
-        held.append(chunk)
-        if len(held) > LOOKAHEAD_CHUNKS or len(held) * chunk.nbytes > _MAX_HELD_BYTES:
+        held.append(piece)
+        if len(held) > LOOKAHEAD_CHUNKS or sum(each.nbytes for each in held) > _MAX_HELD_BYTES:
             yield held.popleft()[window.settle()]
     while window and held:
         yield held.popleft()[window.settle()]
@@ -120,18 +122,23 @@ def _compactness(seconds: np.ndarray, sums: np.ndarray) -> np.ndarray:
 def _with_evidence(
     chunks: Iterable[np.ndarray], rate: int, overlap: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Voices]]:
-    """Each chunk, the agreement `(K, K)` of the last one's sources with its own, and its voices."""
+    """Each piece, the agreement `(K, K)` of the chunk before with its own, and its voices."""
     powers: deque[float] = deque(maxlen=LOOKAHEAD_CHUNKS)
     previous = None
-    for chunk in chunks:
-        wide = chunk - chunk.mean(axis=1, keepdims=True, dtype=np.float64)
+    for chunk, piece in with_pieces(chunks, rate, overlap):
+        wide = _centred(chunk)
         powers.append(np.square(wide).sum(axis=0).mean())
         level = np.sqrt(max(powers)) or 1.0
         agreement = np.zeros((len(chunk), len(chunk)))
         if previous is not None:
             agreement = _agreement(previous[:, -overlap:] / level, wide[:, :overlap] / level)
-        yield chunk, agreement, describe((wide / level).astype(np.float32), rate)
+        yield piece, agreement, describe((_centred(piece) / level).astype(np.float32), rate)
         previous = wide
+
+
+def _centred(sources: np.ndarray) -> np.ndarray:
+    centred: np.ndarray = sources - sources.mean(axis=1, keepdims=True, dtype=np.float64)
+    return centred
 
 
 def _agreement(before: np.ndarray, after: np.ndarray) -> np.ndarray:

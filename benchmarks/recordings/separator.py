@@ -13,6 +13,7 @@ from benchmarks.data.mixing import FRAME_SECONDS, active_level_db
 from benchmarks.recordings.chunks import join, split
 from benchmarks.recordings.full_band import match_rate
 from benchmarks.recordings.ordering import keep_order
+from benchmarks.recordings.pieces import seam_size
 from benchmarks.runtime.devices import Placement
 from benchmarks.storage.files import PathLike, digest_of
 from benchmarks.systems import paths
@@ -88,7 +89,7 @@ class Separator:
                     bar.update((index * (size - overlap) + len(chunk)) // rate - bar.n)
                     yield sources
 
-        return join(keep_order(separated(), rate, overlap), overlap)
+        return join(keep_order(separated(), rate, overlap), seam_size(rate))
 
     def separate_chunk(self, chunk: np.ndarray, rate: int, index: int) -> np.ndarray:
         """The sources `(K, n)` of a chunk `(n,)`, in any order. `index` chooses the noise."""

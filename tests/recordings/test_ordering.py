@@ -7,6 +7,7 @@ from scipy import signal
 from benchmarks.recordings import ordering
 from benchmarks.recordings.chunks import join, split
 from benchmarks.recordings.ordering import LOOKAHEAD_CHUNKS, keep_order
+from benchmarks.recordings.pieces import seam_size
 from benchmarks.recordings.separator import chunk_sizes
 from benchmarks.recordings.voice_profiles import Voices, describe
 
@@ -34,7 +35,7 @@ def stitched(sources, leak=0.0, noise=0.0):
         random.permutation(chunk + random.normal(0, noise, chunk.shape).astype(np.float32))
         for chunk in split([estimates], SIZE, OVERLAP)
     )
-    return np.hstack(list(join(keep_order(chunks, RATE, OVERLAP), OVERLAP))), estimates
+    return np.hstack(list(join(keep_order(chunks, RATE, OVERLAP), seam_size(RATE)))), estimates
 
 
 def worst_error(outputs, expected):
@@ -71,6 +72,13 @@ def test_so_it_does_when_the_estimates_leak_and_hiss(name):
     assert worst_error(*stitched(talk(*SCRIPTS[name]), leak=0.2, noise=0.002)) < 0.02
 
 
+def test_turns_that_a_model_put_in_one_source_are_parted_at_the_pause():
+    sources = talk("aaaa       aaaaa     ", "     bbbbb       bbbb")
+    chunks = (np.outer([1, 0], chunk) for chunk in split([sources.sum(axis=0)], SIZE, OVERLAP))
+    outputs = np.hstack(list(join(keep_order(chunks, RATE, OVERLAP), seam_size(RATE))))
+    assert worst_error(outputs, sources) < 1e-6
+
+
 def test_what_a_model_splits_off_a_lone_voice_counts_for_less_than_a_second_speaker():
     voice, other = talk("aaaa", "bbbb")
     share = np.repeat([0.1, 0.1, 0.1, 0.7], RATE).astype(np.float32)
@@ -87,8 +95,8 @@ def test_a_first_speaker_who_passed_for_two_is_joined_when_a_second_one_speaks(m
     heard = [[1, 0, 0]] * 8 + [[0.6, 0.8, 0]] * 8 + [[0, 0, 1]] * 4
     voices = (Voices(np.array([each, [0, 0, 0]]), np.array([2.0, 0.0])) for each in heard)
     monkeypatch.setattr(ordering, "describe", lambda *_: next(voices))
-    chunks = [np.array([[1.0, 1.0], [0.0, 0.0]])] * len(heard)  # constant, so they do not correlate
-    rows = [chunk[:, 0].argmax() for chunk in keep_order(chunks, RATE, 1)]
+    chunks = [np.outer([1, 0], np.ones(SIZE))] * len(heard)  # constant, so they do not correlate
+    rows = [piece[:, 0].argmax() for piece in keep_order(chunks, RATE, OVERLAP)]
     assert rows == [rows[0]] * 16 + [1 - rows[0]] * 4
 
 
@@ -98,8 +106,8 @@ def test_the_overlap_overrules_like_voices_only_where_two_speak(second_level, sw
     profiles = np.array([[1, 0], [0.96, 0.28]])
     voices = (Voices(each, np.array([2.0, 2.0])) for each in [profiles] * 4 + [profiles[::-1]] * 4)
     monkeypatch.setattr(ordering, "describe", lambda *_: next(voices))
-    chunk = np.array([[1, -1, 1, -1], [1, 1, -1, -1]]) * [[1], [second_level]]
-    rows = [each[:, 1].argmin() for each in keep_order([chunk] * 8, RATE, 4)]
+    chunk = np.tile([[1, -1, 1, -1], [1, 1, -1, -1]], SIZE // 4) * [[1], [second_level]]
+    rows = [each[0, 0] == each[0, 2] for each in keep_order([chunk] * 8, RATE, OVERLAP)]
     assert np.flatnonzero(np.diff(rows)).tolist() == swaps
 
 
@@ -120,8 +128,8 @@ def test_sounds_with_no_voice_are_ordered_by_the_overlap():
 
 
 def test_only_a_bounded_number_of_chunks_is_held():
-    chunks = iter([np.ones((2, 100), np.float32)] * 3 * LOOKAHEAD_CHUNKS)
-    ordered = keep_order(chunks, RATE, 10)
+    chunks = iter([np.ones((2, 200), np.float32)] * 3 * LOOKAHEAD_CHUNKS)
+    ordered = keep_order(chunks, RATE, 100)
     for _ in range(LOOKAHEAD_CHUNKS):
         next(ordered)
-    assert len(list(chunks)) == LOOKAHEAD_CHUNKS
+    assert len(list(chunks)) == LOOKAHEAD_CHUNKS - 1  # a piece ends in the next chunk

@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 import soundfile
 
-from tools.measure_long_recordings import RATE, lone_voices_db, pair_speakers
+from tools.measure_long_recordings import (
+    RATE,
+    in_oracle_order,
+    joined,
+    lone_voices_db,
+    pair_speakers,
+)
 
 
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
@@ -11,6 +17,12 @@ def test_lone_voices_are_judged_under_one_order_and_without_overlaps(order):
     speaking[1, -RATE // 2 :] = True  # too short to count
     files = np.repeat([[1, 5, 0.01, 5, 0.1, 5], [0.1, 5, 1, 5, 1, 5]], RATE, axis=1)
     assert lone_voices_db(files[order], speaking) == [20, -20, 40]
+
+
+def test_the_oracle_orders_overlapping_parts_of_any_lengths():
+    sources = np.random.default_rng(0).normal(size=(2, 900))
+    parts = [sources[::-1, :110], sources[:, 100:610], sources[::-1, 600:]]
+    assert np.array_equal(joined(in_oracle_order(parts, sources, 10), 10), sources)
 
 
 def test_pairs_are_distinct_and_use_every_speaker_before_any_twice(tmp_path):
