@@ -26,7 +26,7 @@ from benchmarks.data.mixing import active_level_db, draw_levels_db, fit_length
 from benchmarks.metrics.sdr import si_sdr
 from benchmarks.recordings.chunks import join, split
 from benchmarks.recordings.ordering import keep_order
-from benchmarks.recordings.pieces import seam_size, with_pieces
+from benchmarks.recordings.pieces import nearest_rows, seam_size, with_pieces
 from benchmarks.recordings.separator import Separator, chunk_sizes
 from benchmarks.storage.files import digest_of, write_text
 from benchmarks.systems.recipe import resolve_data
@@ -121,8 +121,7 @@ def in_oracle_order(
     """Each chunk or piece in the order that has the least squared error."""
     start = 0
     for part in parts:
-        truth = sources[:, start : start + part.shape[1]]
-        yield part[linear_sum_assignment(truth @ part.T, maximize=True)[1]]
+        yield part[nearest_rows(sources[:, start : start + part.shape[1]], part)]
         start += part.shape[1] - overlap
 
 

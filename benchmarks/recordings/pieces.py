@@ -32,8 +32,8 @@ def with_pieces(
         before, after = chunk[:, -overlap:], following[:, :overlap]
         cut = _quietest(before, rate)
         end = cut + seam
-        ending = crossfade(before, after[_matched(before[:, :end], after[:, :end])])
-        beginning = crossfade(before[_matched(after[:, cut:], before[:, cut:])], after)
+        ending = crossfade(before, after[nearest_rows(before[:, :end], after[:, :end])])
+        beginning = crossfade(before[nearest_rows(after[:, cut:], before[:, cut:])], after)
         yield chunk, np.hstack([piece[:, :-overlap], ending[:, :end]])
         chunk, piece = following, np.hstack([beginning[:, cut:], following[:, overlap:]])
     yield chunk, piece
@@ -44,14 +44,14 @@ def seam_size(rate: int) -> int:
     return round(_SEAM_SECONDS * rate)
 
 
+def nearest_rows(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The order of the rows of `other` in which they are nearest to those of `own`."""
+    order: np.ndarray = linear_sum_assignment(own.astype(np.float64) @ other.T, maximize=True)[1]
+    return order
+
+
 def _quietest(sources: np.ndarray, rate: int) -> int:
     """The middle of the quietest stretch of sources `(K, n)`, with room for a seam after it."""
     power = np.square(sources, dtype=np.float64).sum(axis=0)
     smoothed = uniform_filter1d(power, round(_PAUSE_SECONDS * rate))
     return int(smoothed[: -seam_size(rate)].argmin())
-
-
-def _matched(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The order of the rows of `other` in which they are nearest to those of `own`."""
-    order: np.ndarray = linear_sum_assignment(own.astype(np.float64) @ other.T, maximize=True)[1]
-    return order
