@@ -36,6 +36,7 @@ class Method(nn.Module, Generic[SettingsT]):
             its tensors, and keeps no state in Python. A GPU may then record a training step once
             and replay it. It is not inherited: each class states it for itself.
         network: Every call of this module during `separate` counts as one evaluation.
+        removes_noise: Whether what the estimates lack of the mixture is its background noise.
     """
 
     label: ClassVar[str] = ""
@@ -50,6 +51,7 @@ class Method(nn.Module, Generic[SettingsT]):
     replayable: ClassVar[bool] = False
 
     network: nn.Module
+    removes_noise: bool = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -84,6 +86,13 @@ class Method(nn.Module, Generic[SettingsT]):
         They must not nest, and should compute with real numbers only.
         """
         return []
+
+    @classmethod
+    def adapted(
+        cls, weights: Mapping[str, Tensor], old: SettingsT, new: SettingsT
+    ) -> Mapping[str, Tensor]:
+        """Weights that were trained with the `old` settings, as a start for the `new` ones."""
+        return weights
 
     @classmethod
     def find_foreign_checkpoint(cls, named: Path) -> Path | None:

@@ -30,11 +30,13 @@ FORMAT_VERSION = 2
 
 
 def separate(separator: Separator, mixture: np.ndarray, rate: int) -> tuple[np.ndarray, bool]:
-    """The outputs, and whether they came with a warning."""
+    """The voices, and whether they came with a warning."""
     logger, warnings = logging.getLogger("benchmarks.separation"), BufferingHandler(100)
     logger.handlers = [warnings]
     outputs = np.hstack(list(separator.stream(Recording.of(mixture[None], rate))))
-    return outputs, any(record.levelno == logging.WARNING for record in warnings.buffer)
+    return outputs[: separator.outputs], any(
+        record.levelno == logging.WARNING for record in warnings.buffer
+    )
 
 
 def measure(

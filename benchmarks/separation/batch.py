@@ -58,13 +58,15 @@ class FileSeparator:
                         outputs = self._outputs(name, SUFFIXES[self.format])
                         _check_replaceable(outputs, originals)
                         self._separate(path, outputs)
-                        self._tell_turns(path, name, outputs)
+                        self._tell_turns(path, name, outputs[: self.separator.outputs])
         if faults:
             raise InputError(faults[0] if total == 1 else f"{len(faults)} of {total} inputs failed")
         return total
 
     def _outputs(self, name: Path, suffix: str) -> list[Path]:
-        return [self.out / f"{name}_s{k + 1}{suffix}" for k in range(self.separator.outputs)]
+        ends = [f"s{k + 1}" for k in range(self.separator.outputs)]
+        ends += ["noise"] * self.separator.removes_noise
+        return [self.out / f"{name}_{end}{suffix}" for end in ends]
 
     def _without_outputs(self, names: dict[Path, Path]) -> dict[Path, Path]:
         """Drop what an earlier run made from the other inputs, as a second `*.wav` names it."""

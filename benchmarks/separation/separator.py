@@ -81,7 +81,7 @@ def separate(
     separator = Separator(method, nfe, checkpoint, seed, device, speakers)
     sources, done = np.empty((separator.outputs, recording.info.frames), np.float32), 0
     for block in separator.stream(recording):
-        sources[:, done : done + block.shape[1]] = block
+        sources[:, done : done + block.shape[1]] = block[: separator.outputs]
         done += block.shape[1]
     return sources
 
@@ -109,6 +109,7 @@ class Separator:
         if speakers is not None and (type(speakers) is not int or not 1 <= speakers <= most):
             raise InputError(f"speakers must be from 1 to {most} with this model, not {speakers!r}")
         self.outputs = max(self.num_sources, speakers or 0)
+        self.removes_noise = self.system.method.removes_noise
 
     @property
     def digest(self) -> str:
@@ -118,7 +119,7 @@ class Separator:
         return digest_of([*parts, *filter(None, [record.code, self.speakers])])
 
     def stream(self, recording: Recording, scratch: Path | None = None) -> Iterator[np.ndarray]:
-        """Blocks `(outputs, n)` with one person in each row. They add up as the model's do.
+        """Blocks with one person in each of `outputs` rows, and then the noise if that is removed.
 
         Until all is heard, the model's streams wait in a nameless file in the folder `scratch`.
         """
@@ -126,7 +127,8 @@ class Separator:
         might_be_apart = channels == self.outputs and self.speakers in (None, channels)
         if might_be_apart and has_one_person_each(passages(recording.read(), rate)):
             logger.info("%s: has one person on each channel, so those are kept", name)
-            yield from (block / np.float32(channels) for block in recording.read())
+            no_noise = (0, int(self.removes_noise)), (0, 0)
+            yield from (np.pad(b / np.float32(channels), no_noise) for b in recording.read())
             return
         with tempfile.TemporaryFile(dir=scratch) as spool:
 
@@ -141,7 +143,9 @@ class Separator:
             spool.seek(0)
             stored = iter(lambda: spool.read(4 * self.num_sources * BLOCK_FRAMES), b"")
             blocks = (np.frombuffer(b, np.float32).reshape(-1, self.num_sources).T for b in stored)
-            yield from found.apply(blocks, rate, self.outputs)
+            wholes = split(downmix(recording.read(), None), BLOCK_FRAMES, 0)
+            for rows in found.apply(blocks, rate, self.outputs):
+                yield np.vstack([rows, next(wholes) - rows.sum(0)]) if self.removes_noise else rows
 
     def _chunks(self, recording: Recording) -> Iterator[np.ndarray]:
         rate, name = recording.info.sample_rate, recording.name
@@ -169,9 +173,13 @@ class Separator:
 
         heard = resample(mixture, rate, data.sample_rate)
         estimates, _ = self.sampler(Example(f"chunk{index}", heard, np.zeros((0, len(heard)))))
+        if self.removes_noise:  # it takes its share of what the model does not hear
+            estimates = np.vstack([estimates, heard - estimates.sum(axis=0)])
         estimates = match_scale(estimates, heard)
         sources = _restore_bandwidth(estimates, heard, data.sample_rate, mixture, rate)
-        return (sources[:, : len(chunk)].astype(np.float64) / gain).astype(np.float32)
+        return (sources[: self.num_sources, : len(chunk)].astype(np.float64) / gain).astype(
+            np.float32
+        )
 
 
 def _choose_weights(method: str | None, checkpoint: PathLike | None) -> Checkpoint | None:

@@ -185,17 +185,26 @@ class Checkpoint:
             check_values(self.path, weights)
         with _naming(self.path):
             try:
-                return _filled(recipe or self.recipe, weights)
+                return self._filled(recipe or self.recipe, weights)
             except Misfit as misfit:
                 cause = self._at_fault(recipe or self.recipe, weights) or misfit
                 raise InputError(f"the weights do not fit the settings: {cause}") from None
+
+    def _filled(self, recipe: Recipe, weights: Mapping[str, Tensor]) -> Method[Any]:
+        weights = get_method(recipe.method).adapted(weights, self.recipe.model, recipe.model)
+        method = recipe.build(sum(each.numel() for each in weights.values()))
+        try:
+            method.load_state_dict(weights)
+        except RuntimeError as error:
+            raise Misfit(str(error).splitlines()[:2][-1].strip()[:200]) from None
+        return method.eval()
 
     def _at_fault(self, recipe: Recipe, weights: Mapping[str, Tensor]) -> str:
         """The settings of `recipe` that make another network, each of them alone if that does."""
 
         def misfits(change: Overrides) -> bool:
             try:
-                _filled(self.recipe.overridden(change), weights)
+                self._filled(self.recipe.overridden(change), weights)
             except InputError as error:
                 return isinstance(error, Misfit)
             return False
@@ -239,15 +248,6 @@ def save_checkpoint(
 
 def _marks(files: Iterable[Recording]) -> set[str]:
     return {file_digest(path)[:10] for path in {file.path for file in files}}
-
-
-def _filled(recipe: Recipe, weights: Mapping[str, Tensor]) -> Method[Any]:
-    method = recipe.build(sum(each.numel() for each in weights.values()))
-    try:
-        method.load_state_dict(weights)
-    except RuntimeError as error:
-        raise Misfit(str(error).splitlines()[:2][-1].strip()[:200]) from None
-    return method.eval()
 
 
 def _completed(stated: Overrides, overrides: Overrides) -> Overrides:

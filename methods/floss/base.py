@@ -32,6 +32,7 @@ class FlowMethod(Method[SettingsT]):
     def __init__(self, settings: SettingsT, sample_rate: int, num_sources: int) -> None:
         super().__init__(settings, sample_rate, num_sources)
         self.streams = num_sources + settings.noise_source
+        self.removes_noise = settings.noise_source
 
     def velocity(self, mean_source: Tensor) -> flow.Velocity:
         """v(·, ·, s̄), for the mean s̄ `(B, L)` of the streams."""

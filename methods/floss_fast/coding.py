@@ -5,6 +5,7 @@ other. They come from convolutions, so what is learned about one harmonic holds 
 """
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -81,3 +82,25 @@ class Decoder(nn.Module):
         masks = p_perp(masks.unflatten(-2, (self.count, 2)).transpose(1, 2))
         slots = self.slots(hidden).unflatten(-1, (self.count, -1)).movedim(-2, 1)
         return product(masks, spectrum), slots
+
+
+def with_silent_slot(weights: Mapping[str, Tensor], decoder: str) -> dict[str, Tensor]:
+    """The last layers of the `Decoder` with that prefix, with one more slot, whose source is zero.
+
+    Of K sources, each is (1 + m)·y/K for its mask m and the mixture y. To stay so as one of K + 1,
+    it needs the mask (1 + m)·(K + 1)/K − 1, and the new source needs −1.
+    """
+    count = len(weights[f"{decoder}masks.bias"]) // 2
+    top = sum(name.startswith(f"{decoder}maps.") for name in weights) // 2 - 1
+    grown: dict[str, Tensor] = {}
+    for layer in ("masks", f"maps.{top}", "slots"):
+        names = f"{decoder}{layer}.weight", f"{decoder}{layer}.bias"
+        both = torch.column_stack([weights[name].float() for name in names])
+        rows = F.pad(both.unflatten(0, (count, -1)), (0, 0, 0, 0, 0, 1))
+        if layer != "slots":
+            rows[:-1] = (rows[:-1] - rows[:-1].mean(0)) * (count + 1) / count
+            real_biases = rows[..., -1].chunk(2, 1)[0]
+            real_biases[:-1] += 1 / count
+            real_biases[-1] = -1
+        grown |= {names[0]: rows[..., :-1].flatten(0, 1), names[1]: rows[..., -1].flatten()}
+    return grown

@@ -1,11 +1,14 @@
 """floss-fast as a registered method."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor, nn
 
 from methods.floss.base import FlowMethod
 from methods.floss.flow import Velocity
 from methods.floss.objective import nearest_order
+from methods.floss_fast.coding import with_silent_slot
 from methods.floss_fast.head import Head
 from methods.floss_fast.settings import FlossFastSettings
 from methods.floss_fast.trunk import MixtureEncoding, Trunk
@@ -82,6 +85,15 @@ class FlossFast(FlowMethod[FlossFastSettings]):
         super().__init__(settings, sample_rate, num_sources)
         self.trunk = Trunk(settings, sample_rate, self.streams)
         self.network = Head(settings, sample_rate, num_sources)
+
+    @classmethod
+    def adapted(
+        cls, weights: Mapping[str, Tensor], old: FlossFastSettings, new: FlossFastSettings
+    ) -> Mapping[str, Tensor]:
+        """A new source for noise starts silent, and the voices start as they were."""
+        if new.noise_source and not old.noise_source:
+            return {**weights, **with_silent_slot(weights, "trunk.decoder.")}
+        return weights
 
     def velocity(self, mean_source: Tensor) -> Velocity:
         return self._velocity(self.trunk(mean_source), mean_source)

@@ -98,3 +98,17 @@ def test_edges_that_give_an_empty_band_or_only_one_are_refused(edges, cause, bui
 def test_a_width_that_the_heads_do_not_divide_is_refused(build):
     with pytest.raises(InputError, match="multiple of twice the heads"):
         build("floss-fast", heads=3)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_new_source_for_noise_starts_silent_and_leaves_the_voices_alone(count, build, voices):
+    old, new = (build("floss-fast", count, noise_source=each) for each in (False, True))
+    new.load_state_dict(new.adapted(old.state_dict(), old.settings, new.settings))
+    mixture = voices(2, count).sum(1)
+
+    def sources(method):
+        encoding = method.trunk(mixture / method.streams)
+        return mixture[:, None] / method.streams + encoding.candidates * encoding.level
+
+    expected = torch.cat([sources(old), torch.zeros_like(mixture[:, None])], 1)
+    torch.testing.assert_close(sources(new), expected, rtol=0, atol=1e-5)

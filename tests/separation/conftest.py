@@ -30,6 +30,10 @@ class LowOnly(Bands):
     gains = (1.0, 0.0)
 
 
+class Denoising(LowOnly):
+    removes_noise = True
+
+
 class Broken(Bands):
     gains = (1.0, np.nan)
 
@@ -37,7 +41,7 @@ class Broken(Bands):
 @pytest.fixture(autouse=True)
 def fake_methods(monkeypatch):
     fakes = {"bands": Bands, "unscaled": Unscaled, "low-only": LowOnly, "broken": Broken}
-    monkeypatch.setattr(registry, "_registered", fakes)
+    monkeypatch.setattr(registry, "_registered", fakes | {"denoising": Denoising})
 
 
 @pytest.fixture(scope="session")

@@ -46,6 +46,17 @@ def test_a_method_takes_its_best_shipped_weights_and_its_own_nfe(
     np.testing.assert_allclose(expected.sum(axis=0), stereo.mean(axis=1), atol=1e-5)
 
 
+def test_removed_noise_gets_a_file_so_that_all_still_add_up(separate, record):
+    stereo = record(Path("in/talk.flac"), seconds=5, rate=22050, channels=2)
+    noise_file = Path("in/talk_noise.wav")
+    for _ in range(2):  # the second time, the noise is no input
+        assert separate("in", "--out", "in", method="denoising") == (0, [])
+    assert set(contents(Path("in"))) == {"talk.flac", "talk_noise.wav", *outputs_of("talk")}
+    voices, noise = sources_of("talk", Path("in")).sum(axis=0), read_audio(noise_file)[0]
+    np.testing.assert_allclose(voices + noise, stereo.mean(axis=1), atol=1e-6)
+    assert voices.var() / stereo.mean(axis=1).var() == pytest.approx(1000 / 11025, rel=0.1)
+
+
 def test_what_another_method_made_is_kept_and_not_taken_for_an_input(separate, record):
     record(Path("in/a.wav"), seed=1)
     separate("in", "--out", "in", "--nfe", 1, method="floss")
@@ -264,3 +275,15 @@ def test_the_audio_is_not_held_in_memory(separate, record):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.1 * peaks[0]
+
+
+def test_the_default_model_can_be_taught_a_source_for_noise(separate, record):
+    settings = {"model.noise_source": True, "train.batch_size": 1, "data.dev_mixtures": 1}
+    settings |= {"data.train_seconds": 0.5, "data.test_seconds": 0.5}
+    options = {"scale": "long", "init_from": "shipped", "steps": 2, "settings": settings}
+    checkpoint = api.train("floss-fast", **options, out="denoiser")
+    mixture = record(Path("talk.wav"))
+    assert separate("talk.wav", "--checkpoint", checkpoint, "--nfe", 1, method=None) == (0, [])
+    noise = read_audio(OUT / "talk_noise.wav")[0]
+    np.testing.assert_allclose(sources_of("talk").sum(axis=0) + noise, mixture, atol=1e-6)
+    assert noise.var() < 0.05 * mixture.var()

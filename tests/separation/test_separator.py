@@ -58,6 +58,13 @@ def test_what_a_method_leaves_out_is_not_put_back():
     assert relative_error(sources.sum(axis=0), low) < 0.03
 
 
+def test_removed_noise_keeps_its_band_above_the_models():
+    low, high, unheard = tones(44100, 1, 200, 6000, 12000)
+    sources = api.separate(low + high + unheard, 44100, method="denoising")
+    assert len(sources) == 2
+    assert relative_error(sources.sum(axis=0), low) < 0.03
+
+
 def test_a_leak_in_an_unused_output_is_not_raised():
     voice, errors = noise(3, 4000)[0], 0.1 * noise(3, 4000)[1:]
     used, unused = match_scale((voice + errors) * [[50], [0.1]], voice)

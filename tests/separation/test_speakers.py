@@ -124,6 +124,8 @@ def test_channels_with_one_person_each_are_kept(scripts, separate):
     outputs = [read_audio(Path(f"separated/a_s{k}.wav"))[0] for k in (1, 2)]
     np.testing.assert_array_equal(outputs, channels / 2)
     np.testing.assert_array_equal(api.separate(channels, RATE, method="bands"), channels / 2)
+    assert separate("a.wav", "--overwrite", method="denoising") == (0, [])
+    assert not read_audio(Path("separated/a_noise.wav"))[0].any()
 
 
 @pytest.mark.parametrize("gains", [[[1, 0.7], [0.7, 1]], [[1, 1], [0, 0]]])
