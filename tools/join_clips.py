@@ -64,7 +64,7 @@ def joined(clips: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 
 def join_clips(sources: Iterable[Path], out: Path) -> list[float]:
     """Write `out/SPEAKER/`, each with the names of its clips, and return each speaker's seconds."""
-    speakers = defaultdict(list)
+    speakers: dict[str, list[Path]] = defaultdict(list)
     for source in sources:
         for speaker, paths in clips_by_speaker(source).items():
             speakers[speaker] += paths
