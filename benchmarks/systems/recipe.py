@@ -251,6 +251,8 @@ def _sections(model_type: type[MethodSettings], settings: Overrides) -> dict[str
 def _validate(section: str, kind: type[Settings], settings: Overrides) -> Settings:
     prefix = f"{section}."
     values = {n.removeprefix(prefix): v for n, v in settings.items() if n.startswith(prefix)}
+    texts = [n for n, field in kind.model_fields.items() if field.annotation in (str, str | None)]
+    values |= {n: str(values[n]) for n in texts if type(values.get(n)) is int}  # such as variant 3
     try:
         # As JSON, so that strict validation takes a list for a tuple, yet not true for 1.
         return kind.model_validate_json(json.dumps(values, default=str), strict=True)

@@ -46,6 +46,8 @@ def test_a_settings_file_reads_the_same_however_it_was_saved(encoding, newline):
         ("train.learning_rate=.003", 0.003),
         ("train.max_gradient_norm=None", None),
         ("model.rank_tag=False", False),
+        ("train.warm_start_variant=3", "3"),
+        ("data.noise=2024", "2024"),
         (r"data.librispeech_root=D:\new\test", r"D:\new\test"),
     ],
 )
