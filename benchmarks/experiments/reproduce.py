@@ -13,7 +13,7 @@ from benchmarks.experiments.launcher import Launcher
 from benchmarks.experiments.plan import Goal
 from benchmarks.experiments.train_and_run import set_to_score, with_flags
 from benchmarks.metrics.registry import known_metrics
-from benchmarks.reporting.build import report_on, stored_tables, write_study
+from benchmarks.reporting.build import report_on, stored_table, write_study
 from benchmarks.reporting.folder import ReportFolder
 from benchmarks.runtime.ranks import is_launched
 from benchmarks.storage.files import ASSETS, REPORTS, RESULTS, PathLike
@@ -104,13 +104,11 @@ def reproduce(
     return {table: report.tables[table] for table in tables}
 
 
-def after_the_demo(tables: Sequence[int]) -> str:
-    """The tables of the study on real speech, from the runs that come with the package."""
-    name, text = ADDITIONS["after_the_demo"]["study"], ADDITIONS["after_the_demo"]["text"]
-    packed = ASSETS / "results" / name  # a wheel holds a copy of the checkout's folder
-    stored = stored_tables(packed if packed.is_dir() else ASSETS.parents[1] / RESULTS / name)
-    flags = "" if len(tables) > 1 else f" --tables {tables[0]}"
-    return text.format(tables="\n".join(stored[number] for number in tables), flags=flags)
+def after_the_demo(table: int) -> str:
+    """A table of a study with no aids, from the runs that come with the package."""
+    ending, packed = ADDITIONS["after_the_demo"][table - 1], ASSETS / RESULTS  # only a wheel has it
+    results = packed if packed.is_dir() else ASSETS.parents[1] / RESULTS
+    return str(ending["text"].format(table=stored_table(results / ending["study"], table)))
 
 
 def _folder_of(path: Path, root: Path) -> ReportFolder:

@@ -223,7 +223,7 @@ def assignments(settings: Mapping[str, Any], prefix: str = "") -> Changes:
         if isinstance(value, Mapping):
             found |= assignments(value, f"{prefix}{name}.")
         else:
-            text = value if isinstance(value, str) else json.dumps(value)
+            text = value if isinstance(value, str) else json.dumps(value).removesuffix(".0")
             found.add(f"{prefix}{name}={text}")
     return frozenset(found)
 

@@ -212,15 +212,16 @@ def test_the_first_command_marks_a_row_that_did_not_learn_and_ends_with_stored_r
     assert "SYNTHETIC" in demo and "SYNTHETIC" not in stored
     assert "(18.43)" in stored
     assert "no run" not in stored
-    assert stored.count("floss-bench reproduce --tables 1 --scale") == 2
+    assert "duo scale" in stored
+    assert stored.split()[-10:-7] == ["floss-bench", "download", "arctic"]
 
 
 def test_at_duo_no_row_has_an_aid_and_all_have_like_flops():
     trained = [row.recipe for row in rows.study_rows([1, 2], "duo", {}, controls=False)]
     trained = {recipe for recipe in trained if get_method(recipe.method).trainable}
-    assert len(trained) == 13
+    assert len(trained) == 14
+    assert [recipe.variant for recipe in trained if recipe.train.warm_start_steps] == ["8"]
     for recipe in trained:
-        assert not recipe.train.warm_start_steps
         assert recipe.model.qualifiers() == []
         assert recipe.method in ("diffsep", "edsep") or recipe.model.departures() == []
     flops = [training_flops(recipe) for recipe in trained if recipe.variant in (None, "3", "4")]

@@ -285,3 +285,10 @@ def test_decimals_are_aligned_and_empty_columns_left_out():
     assert all(
         each in text for each in ("{@{}lr@{}l@{}}", r"\label{tab:my-study}", r"\caption{Title.}")
     )
+
+
+def test_a_second_line_finds_its_run_though_a_rate_is_stored_as_a_float(results, build):
+    started = {"train.warm_start_fraction": 0.2, "train.warm_start_variant": "3"}
+    changed = started | {"train.second_stage_rate_factor": 1.0}
+    results.add(variant="8", scale="duo", changed_settings=changed)
+    assert rows(build().tables[1])[-1]["#"] == "8, begun as 3"
