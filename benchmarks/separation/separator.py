@@ -177,9 +177,8 @@ class Separator:
             estimates = np.vstack([estimates, heard - estimates.sum(axis=0)])
         estimates = match_scale(estimates, heard)
         sources = _restore_bandwidth(estimates, heard, data.sample_rate, mixture, rate)
-        return (sources[: self.num_sources, : len(chunk)].astype(np.float64) / gain).astype(
-            np.float32
-        )
+        voices = sources[: self.num_sources, : len(chunk)]
+        return (voices.astype(np.float64) / gain).astype(np.float32)
 
 
 def _choose_weights(method: str | None, checkpoint: PathLike | None) -> Checkpoint | None:
