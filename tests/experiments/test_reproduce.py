@@ -213,7 +213,10 @@ def test_the_first_command_marks_a_row_that_did_not_learn_and_ends_with_stored_r
     assert "(18.43)" in stored
     assert "no run" not in stored
     assert "duo scale" in stored
-    assert stored.split()[-10:-7] == ["floss-bench", "download", "arctic"]
+    assert [line.strip() for line in stored.splitlines()[-2:]] == [
+        "floss-bench download arctic",
+        "floss-bench reproduce --tables 1 --scale duo --force",
+    ]
 
 
 def test_at_duo_no_row_has_an_aid_and_all_have_like_flops():
