@@ -24,6 +24,7 @@ LEAST_SEPARATION_DB = 3.0
 """A training has learned if it halves the interference: on dev at its end, or in the run itself."""
 
 _LONGEST_INLINE_CHANGES = 24
+_POINT_ZERO = re.compile(r"\.0(?=[],]|$)")  # 5 and 5.0 are one value, also in a list
 
 
 @dataclass(eq=False)
@@ -223,7 +224,7 @@ def assignments(settings: Mapping[str, Any], prefix: str = "") -> Changes:
         if isinstance(value, Mapping):
             found |= assignments(value, f"{prefix}{name}.")
         else:
-            text = value if isinstance(value, str) else json.dumps(value).removesuffix(".0")
+            text = value if isinstance(value, str) else _POINT_ZERO.sub("", json.dumps(value))
             found.add(f"{prefix}{name}={text}")
     return frozenset(found)
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 from benchmarks.metrics.built_in import BAND_ERRORS
 from benchmarks.reporting import compare, report
+from benchmarks.reporting.entries import assignments
 from benchmarks.reporting.markup import Cell, Grid, latex
 from benchmarks.studies import paper
 from methods import InputError
@@ -292,3 +293,8 @@ def test_a_second_line_finds_its_run_though_a_rate_is_stored_as_a_float(results,
     changed = started | {"train.second_stage_rate_factor": 1.0}
     results.add(variant="8", scale="duo", changed_settings=changed)
     assert rows(build().tables[1])[-1]["#"] == "8, begun as 3"
+
+
+def test_whole_numbers_are_spelled_alike_in_a_list_too():
+    spelled = assignments({"data": {"noise_snr_db": [5.0, 10.05, 15.0], "subset": "v1.0"}})
+    assert spelled == {"data.noise_snr_db=[5, 10.05, 15]", "data.subset=v1.0"}
