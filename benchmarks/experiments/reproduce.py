@@ -106,9 +106,9 @@ def reproduce(
 
 def after_the_demo(table: int) -> str:
     """A table of a study with no aids, from the runs that come with the package."""
-    ending, packed = ADDITIONS["after_the_demo"][table - 1], ASSETS / RESULTS  # only a wheel has it
-    results = packed if packed.is_dir() else ASSETS.parents[1] / RESULTS
-    return str(ending["text"].format(table=stored_table(results / ending["study"], table)))
+    ending, packed = ADDITIONS["after_the_demo"], ASSETS / RESULTS  # only a wheel has it
+    runs = (packed if packed.is_dir() else ASSETS.parents[1] / RESULTS) / ending["study"]
+    return str(ending["text"].format(number=table, table=stored_table(runs, table)))
 
 
 def _folder_of(path: Path, root: Path) -> ReportFolder:

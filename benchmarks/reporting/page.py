@@ -50,10 +50,7 @@ def text(
 
 
 def rank_correlation(table: Table, metric: str) -> tuple[float, int] | None:
-    """Spearman's ρ between our means and the paper's, and the number of rows that have both.
-
-    None if the rows are too few, or tie on one side.
-    """
+    """Spearman's ρ with the paper, and the rows behind it. None if they are too few, or all tie."""
     pairs = [
         (line.entry.scores[metric].mean(), line.published[metric])
         for line in table.lines
@@ -74,7 +71,8 @@ def _stalled(tables: Sequence[Table]) -> Grid:
             least = min(banded, key=lambda each: each.nfe or 0, default=None)
             for system in (run.record.system for run in entry.runs):
                 if (training := system.training) and training.seed in entry.stalled:
-                    scores = [score for _, score in training.dev_curve]
+                    inherited = max((each.steps for each in training.lineage), default=-1)
+                    scores = [score for step, score in training.dev_curve if step > inherited]
                     marks = sorted({(len(scores) * n - 1) // 4 for n in range(1, 5) if scores})
                     errors = "–"
                     if least and system.checkpoint_digest in least.weights:

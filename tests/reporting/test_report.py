@@ -168,7 +168,10 @@ def test_the_committed_reports_follow_from_the_committed_results(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["librispeech-cpu", "libri2mix-min-150of3000-cpu", "paper-clips-cpu", "generated-voices-mini"],
+    [
+        *("arctic-duo", "generated-voices-mini"),
+        *("librispeech-cpu", "libri2mix-min-150of3000-cpu", "paper-clips-cpu"),
+    ],
 )
 def test_every_row_of_the_committed_tables_has_its_checkpoint(name, committed):
     folders = ROOT / "benchmarks/assets/checkpoints", ROOT / "results/controls"

@@ -298,3 +298,11 @@ def test_a_second_line_finds_its_run_though_a_rate_is_stored_as_a_float(results,
 def test_whole_numbers_are_spelled_alike_in_a_list_too():
     spelled = assignments({"data": {"noise_snr_db": [5.0, 10.05, 15.0], "subset": "v1.0"}})
     assert spelled == {"data.noise_snr_db=[5, 10.05, 15]", "data.subset=v1.0"}
+
+
+def test_the_curve_of_a_stalled_training_leaves_out_its_parents(results, build):
+    parent = {"corpus": "easy", "corpus_digest": "e" * 64, "steps": 200}
+    lineage = [parent | {"examples": 800, "example_seconds": 1.0}]
+    curve = [(100, 8.0), (200, 9.0), (400, 0.1), (600, 0.2), (800, 0.3), (1000, 0.4)]
+    results.add(level=0.5, training={"lineage": lineage, "dev_curve": curve})
+    assert "0.1, 0.2, 0.3, 0.4" in read(build(), "README.md")
