@@ -49,7 +49,7 @@ def execute(flags: cli.Flags) -> None:
     for table in reproduce(**flags).values():
         print(f"\n{table}")
     if not any(flags[name] for name in ("data", "scale", "study", "dry_run")):
-        print("", *map(after_the_demo, flags["tables"]), sep="\n\n")
+        print("", *after_the_demo(flags["tables"]), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from benchmarks.experiments.launcher import Launcher
 from benchmarks.experiments.plan import Goal
 from benchmarks.experiments.train_and_run import set_to_score, with_flags
 from benchmarks.metrics.registry import known_metrics
-from benchmarks.reporting.build import report_on, stored_table, write_study
+from benchmarks.reporting.build import report_on, stored_tables, write_study
 from benchmarks.reporting.folder import ReportFolder
 from benchmarks.runtime.ranks import is_launched
 from benchmarks.storage.files import ASSETS, REPORTS, RESULTS, PathLike
@@ -104,11 +104,12 @@ def reproduce(
     return {table: report.tables[table] for table in tables}
 
 
-def after_the_demo(table: int) -> str:
-    """A table of a study with no aids, from the runs that come with the package."""
+def after_the_demo(tables: Sequence[int]) -> list[str]:
+    """The tables of a study with no aids, from the runs that come with the package."""
     ending, packed = ADDITIONS["after_the_demo"], ASSETS / RESULTS  # only a wheel has it
-    runs = (packed if packed.is_dir() else ASSETS.parents[1] / RESULTS) / ending["study"]
-    return str(ending["text"].format(number=table, table=stored_table(runs, table)))
+    results = packed if packed.is_dir() else ASSETS.parents[1] / RESULTS
+    stored = stored_tables(results / ending["study"])
+    return [ending["text"].format(number=number, table=stored[number]) for number in tables]
 
 
 def _folder_of(path: Path, root: Path) -> ReportFolder:

@@ -125,9 +125,10 @@ def write_study(
     return Comparison(folder.path, "\n".join(map(markdown, means + details)))
 
 
-def stored_table(results: Path, number: int) -> str:
-    """The Markdown of a table of the paper, for the one study under `results`."""
-    return markdown(grids.means(next(iter(find_studies(results).values()))[number - 1]))
+def stored_tables(results: Path) -> dict[int, str]:
+    """The Markdown of the paper's tables for the one study under `results`. Nothing is written."""
+    tables = next(iter(find_studies(results).values()))
+    return {n: markdown(grids.means(table)) for n, table in enumerate(tables, start=1)}
 
 
 def _write_paper(folder: Path, tables: Sequence[Table], verdicts: Sequence[Verdict]) -> StudyReport:
