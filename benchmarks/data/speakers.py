@@ -197,7 +197,7 @@ class SpeakerCorpus(MixedCorpus):
         if not folders:
             raise InputError(f"{self._root}: not a corpus; {_EXPECTED}")
         folder = folders[0]
-        is_librispeech = re.search(r"-(clean|other)", folder.parent.name) and any(
+        is_librispeech = all(re.search(r"-(clean|other)", f.parent.name) for f in folders) and any(
             re.fullmatch(r"\d+-\d+-\d+\.flac", path.name) for path in find_audio(folder)
         )
         if not is_only_a_split(self._root.name):

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,6 +49,12 @@ def test_digests_follow_the_audio_and_the_settings_but_not_the_place(
     write_tone(moved / "test-clean/9/7/9-7-0000.flac", hertz=901)
     write_tone(moved / "train-clean-100/1/7/1-7-0009.flac")
     assert {test, train}.isdisjoint(digests(moved))
+
+
+def test_librispeech_with_other_speech_is_named_after_its_folder(librispeech, write_speakers):
+    root = shutil.copytree(librispeech, Path("many"))
+    write_speakers(root / "train-more", [20, 21])
+    assert open_corpus(root, SHORT).name == "many"
 
 
 def test_first_is_a_set_of_its_own(librispeech):
