@@ -25,6 +25,8 @@ REPORTS = Path("reports")
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden temporary path that becomes `path` if the block ends without an error."""
+    if path.exists() and not (path.is_file() or path.is_dir()):  # a rename would remove it
+        raise InputError(f"{path}: is a device or a pipe, and not a file")
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{os.getpid()}.{digest_of(path.name)[:8]}.partial")
     try:
