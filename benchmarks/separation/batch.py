@@ -85,15 +85,11 @@ class FileSeparator:
             if self.format != "wav":  # the stamps of float WAV files have never named their format
                 made_from.append(self.format)
             stamp, former = (stamp_for(digest_of(made_from), version) for version in (2, 1))
-            if not self.overwrite and set(map(read_stamp, outputs)) == {former}:
+            found = [None if self.overwrite else read_stamp(each) for each in outputs]
+            if set(found) == {former}:
                 logger.info("%s: already separated, by an older release; see --overwrite", path)
                 return
-            wanted = {
-                k: each
-                for k, each in enumerate(outputs)
-                if self.overwrite or read_stamp(each) != stamp
-            }
-            if not wanted:
+            if not (wanted := {k: each for k, each in enumerate(outputs) if found[k] != stamp}):
                 logger.info("%s: already separated", path)
                 return
             if not self.overwrite and (taken := list(filter(os.path.lexists, wanted.values()))):

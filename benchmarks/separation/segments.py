@@ -15,8 +15,8 @@ _LEAST_FRAMES, _LEAST_SPEECH_FRAMES, _SPEECH_PROBABILITY = 30, 5, 0.35
 _OWN_FRAMES, _CONTEXT_FRAMES, _REACH_FRAMES = 100, 140, 50
 _QUIET_POWER, _FAINT_POWER = 0.03, 0.01  # of the speech's
 
-# A logistic regression on conversations of dev speakers, with the default model.
-_OVERLAP_BIAS, _PER_SHARE_DB, _PER_CORRELATION, _PER_SPEECH = -0.9, 0.12, -3.8, 4.75
+# A logistic regression on conversations of dev speakers, with floss-fast at `long` and `wild`.
+_OVERLAP_BIAS, _PER_SHARE_DB, _PER_CORRELATION, _PER_SPEECH = -0.4, 0.16, -3.2, 5.1
 _SURELY_ONE_VOICE = -2.0
 _CONTEXT_WEIGHT, _SPECTRUM_WEIGHT = 0.3, 0.025
 
@@ -102,18 +102,15 @@ def _describe(streams: Passage, start: float) -> Iterator[tuple[object, ...]]:
 
 def _with_neighbours(own: np.ndarray, spoken: np.ndarray) -> np.ndarray:
     """The `spoken` frames near a segment's `own`, and so none from beyond a long pause."""
-    near: np.ndarray = spoken[
-        (own[0] - spoken <= _REACH_FRAMES) & (spoken - own[-1] <= _REACH_FRAMES)
-    ]
-    return near
+    return np.intersect1d(spoken, np.arange(own[0] - _REACH_FRAMES, own[-1] + _REACH_FRAMES + 1))
 
 
 def _overlap(part: np.ndarray, power: np.ndarray, speech: np.ndarray) -> float:
     """Two people make the two strongest streams alike in level, unrelated, and both speech."""
     pair = np.argsort(power)[-2:]
-    share_db = max(10 * np.log10(power[pair[0]] / power.sum()), -30)
-    correlation = part[pair].prod(axis=0).mean() / np.sqrt(power[pair].prod())
-    evidence = _PER_SHARE_DB * share_db + _PER_CORRELATION * correlation
+    correlation = abs(part[pair].prod(axis=0).mean()) / np.sqrt(power[pair].prod())
+    own_share = power[pair[0]] / power.sum() * (1 - correlation**2)  # what is no copy of the other
+    evidence = _PER_SHARE_DB * 10 * np.log10(max(own_share, 1e-6)) + _PER_CORRELATION * correlation
     return float(_OVERLAP_BIAS + evidence + _PER_SPEECH * speech[pair].min())
 
 

@@ -104,11 +104,12 @@ class Separator:
         self.system = System(recipe, weights, nfe, seed)
         hardware = DeviceAndPrecision.choose(device, recipe.train.precision)
         self.sampler = LoadedMethod(self.system.method.to(hardware.device), hardware, nfe, seed)
-        self.num_sources, self.speakers = recipe.data.num_sources, speakers
+        self.num_sources = recipe.data.num_sources
         most = max(self.num_sources, int(MAX_STATES ** (1 / self.num_sources)))
-        if speakers is not None and (type(speakers) is not int or not 1 <= speakers <= most):
+        if speakers not in (None, *range(1, most + 1)):
             raise InputError(f"speakers must be from 1 to {most} with this model, not {speakers!r}")
-        self.outputs = max(self.num_sources, speakers or 0)
+        self.speakers = speakers and int(speakers)
+        self.outputs = max(self.num_sources, self.speakers or 0)
         self.removes_noise = self.system.method.removes_noise
 
     @property

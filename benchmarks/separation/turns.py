@@ -12,7 +12,7 @@ Turn = tuple[float, float]
 
 LEAK_DB = 10.0
 """Speech that is this far below another signal's is taken for that one's leak."""
-SHORTEST_PAUSE_SECONDS, SHORTEST_TURN_SECONDS = 0.6, 0.1
+SHORTEST_PAUSE_SECONDS, SHORTEST_TURN_SECONDS = 1.25, 0.1  # the first was chosen on AMI
 
 _SURE_SPEECH, _LIKELY_SPEECH = 0.5, 0.15  # a stretch needs the first once, the second throughout
 _SMOOTHED_FRAMES = 10

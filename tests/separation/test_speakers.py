@@ -78,6 +78,12 @@ def test_a_lone_voice_that_a_model_tore_comes_back_whole():
     np.testing.assert_allclose(outputs, [voice, 0 * voice], atol=1e-6)
 
 
+def test_a_faint_trace_of_a_voice_in_the_other_stream_is_no_overlap():
+    (voice,) = talk("a" * 12)
+    trace = 3e-3 * np.roll(voice, RATE // 50)
+    assert find_segments(passages([np.stack([voice, trace])], RATE)).overlap_share < 0.1
+
+
 def test_more_speakers_than_streams_can_be_asked_for():
     sources = talk("aaa         aaa        ", "    bbb             bbb", "        ccc     ccc    ")
     assert worst(sources, assigned(np.float32([[1], [0]]) * sources.sum(axis=0), 3)) > 15
@@ -103,9 +109,10 @@ def test_one_reader_stays_in_one_file_unless_two_are_asked_for(separate, caplog)
     assert "the split is in doubt" in caplog.text
 
 
-def test_one_speaker_can_be_asked_for():
+@pytest.mark.parametrize("one", [1, np.int64(1)])
+def test_one_speaker_can_be_asked_for(one):
     mixture = talk("aa  ", "  bb").sum(axis=0)
-    outputs = api.separate(mixture, RATE, method="bands", speakers=1)
+    outputs = api.separate(mixture, RATE, method="bands", speakers=one)
     np.testing.assert_allclose(outputs, [mixture, 0 * mixture], atol=1e-5)
 
 
