@@ -13,7 +13,7 @@ from benchmarks.storage.records import MixtureSetRecord
 from benchmarks.storage.runs import Run, find_runs, study_name
 from benchmarks.studies import paper
 from benchmarks.studies.study import Row, Study
-from benchmarks.systems.scales import BASES
+from benchmarks.systems.scales import bases_of
 from methods.errors import InputError
 
 _Key = tuple[str, str | None]  # a test set's digest, and a scale
@@ -94,9 +94,9 @@ def _grouped(runs: Sequence[Run]) -> dict[_Key, list[Run]]:
     # Without a method of the paper they would make empty tables, so they join the base's.
     theirs = {row.method for number in (1, 2) for row in paper.table_rows(number)}
     for (digest, scale), own in list(groups.items()):
-        has_host = scale in BASES and (host := (digest, BASES[scale])) in groups
-        if has_host and theirs.isdisjoint(run.record.system.method for run in own):
-            groups[host] += groups.pop((digest, scale))
+        bases = [base for base in bases_of(scale) if (digest, base) in groups]
+        if bases and theirs.isdisjoint(run.record.system.method for run in own):
+            groups[digest, bases[0]] += groups.pop((digest, scale))
     for (digest, scale), own in list(groups.items()):
         if scale is None and (hosts := [key for key in groups if key[0] == digest and key[1]]):
             for key in hosts:

@@ -15,7 +15,7 @@ from benchmarks.metrics.means import columns_of, filled_scores
 from benchmarks.storage.records import Column, SystemRecord
 from benchmarks.storage.runs import KEYS, SWEEP, Run
 from benchmarks.studies.controls import Control, read_controls
-from benchmarks.systems.scales import BASES
+from benchmarks.systems.scales import bases_of
 
 Changes = frozenset[str]
 """Settings as `name=value`, with dotted names."""
@@ -162,7 +162,7 @@ def by_seeds(runs: Sequence[Run], chosen: Collection[Path] = ()) -> list[list[Ru
         return (
             [(seed != 0, seed) for seed in reversed(seeds_of(run))],
             run.folder.parent.name == SWEEP,
-            run.record.system.scale in BASES,
+            len(bases_of(run.record.system.scale)),
             bool(re.search(r"-[0-9a-f]{8}$", run.folder.name)) and not is_chosen,
             not is_chosen,
         )
@@ -195,7 +195,7 @@ def named(groups: Sequence[list[Run]], root: Path) -> list[Entry]:
             entry.changes_name = long_changes.setdefault(entry.changes, short)
         training_seed, seed = seeds_of(entry.run)
         details = {
-            f"{system.scale} scale": system.scale in BASES and BASES[system.scale] in scales,
+            f"{system.scale} scale": scales.intersection(bases_of(system.scale)),
             entry.changes_name: entry.changes,
             f"training seed {training_seed}": training_seed and not entry.is_retrained,
             f"evaluation seed {seed}": seed,

@@ -14,7 +14,7 @@ from pydantic_core import to_jsonable_python
 
 from benchmarks.data.settings import DataSettings
 from benchmarks.storage.records import first_problem
-from benchmarks.systems.scales import DEFAULT_SCALE, SCALES
+from benchmarks.systems.scales import DEFAULT_SCALE, SCALES, bases_of
 from benchmarks.systems.settings import TrainSettings
 from methods.errors import InputError, unknown_name
 from methods.registry import check_name, get_method
@@ -85,7 +85,7 @@ class Recipe:
         Its default settings are its network at `paper`. Where a plugin wrote its own `scales`, it
         may mean the defaults by a gap, so the result is then a warning; else it is empty.
         """
-        method, names = get_method(self.method), _with_bases(self.scale)
+        method, names = get_method(self.method), [*bases_of(self.scale), self.scale]
         keys = {*names, *(f"{name}/{self.variant}" for name in names)}
         owners = [each for each in method.__mro__ if "scales" in vars(each)]
         scaled = {n for each in owners for own in vars(each)["scales"].values() for n in own}
@@ -220,17 +220,11 @@ def _check_names(name: str, method: "type[Method[Any]]") -> None:
         raise unknown_name(f"setting (in the inference_only of {name})", min(unknown), fields)
 
 
-def _with_bases(scale: str) -> list[str]:
-    """A scale, after those that it starts from."""
+def _scale_settings(scale: str, own: Mapping[str, Overrides], variant: str | None) -> Overrides:
     if scale not in SCALES:
         raise unknown_name("scale", scale, SCALES)
-    base = SCALES[scale].base
-    return [*_with_bases(base), scale] if base else [scale]
-
-
-def _scale_settings(scale: str, own: Mapping[str, Overrides], variant: str | None) -> Overrides:
     settings: dict[str, Any] = {}
-    for name in _with_bases(scale):
+    for name in [*bases_of(scale), scale]:
         settings |= {**SCALES[name].settings, **own.get(name, {})}
         settings |= own.get(f"{name}/{variant}", {})
     return settings

@@ -122,6 +122,11 @@ SCALES = {
             "train.ema_decay": 0.998,
         },
     ),
+    "wild": Scale(
+        "`long` for real recordings: many more speakers, with noise, rooms and telephones",
+        base="long",
+        settings={"data.speaker_balance": 0.15, "data.solo_share": 0.15},
+    ),
     "gpu": Scale(
         "speech, with both tables in about two days on one GPU",
         base=None,
@@ -143,4 +148,9 @@ SCALES = {
         settings={"train.clip_ratio": 1.5},
     ),
 }
-BASES = {name: scale.base for name, scale in SCALES.items() if scale.base}
+
+
+def bases_of(scale: str | None) -> list[str]:
+    """The scales that one starts from, the nearest last."""
+    base = SCALES[scale].base if scale in SCALES else None
+    return [*bases_of(base), base] if base else []

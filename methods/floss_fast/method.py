@@ -77,6 +77,7 @@ class FlossFast(FlowMethod[FlossFastSettings]):
             "model.overlap_error": 1.0,
             "model.temperature": 0.7,
         },
+        "wild": {"model.noise_source": True, "model.flow_weight": 0.0, "train.batch_size": 16},
         "gpu": _LARGE,
         "paper": _LARGE,
     }

@@ -69,6 +69,13 @@ def test_a_longer_training_of_ours_is_a_labelled_row_of_its_base_scales_study(re
     }
 
 
+@pytest.mark.parametrize("scales", [("wild", "long"), ("wild", "cpu"), ("cpu", "long", "wild")])
+def test_a_scale_joins_the_first_of_its_bases_that_has_runs(results, scales):
+    for scale in scales:
+        results.add("ours", None, scale=scale)
+    assert list(members(results)) == [f"speech-{min(scales)}"]
+
+
 def test_an_external_run_is_listed_once_where_a_longer_training_joins_its_study(results):
     results.add()
     results.add("ours", None, scale="long")
