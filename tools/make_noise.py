@@ -1,7 +1,8 @@
 """Make a few recordings of noise into a varied folder to train on."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from benchmarks.data.mixing import at_level
 from benchmarks.storage.files import atomic_path
 
 RATE, LENGTH = 16000, 5 * 16000
-SHARES = {"recorded": 0.6, "hiss": 0.2, "hum": 0.05, "babble": 0.15}
 BABBLE_VOICES = range(8, 21)
 """With fewer, single voices stand out, and a network would learn to drop a quiet speaker."""
 
@@ -58,17 +58,16 @@ def babble(speech: list[Path], draws: Draws) -> np.ndarray:
 
 def noises(files: list[Path], speech: list[Path], count: int) -> Iterator[tuple[str, np.ndarray]]:
     """About `count` names, each with its samples."""
-    for kind, share in SHARES.items():
+    kinds: list[tuple[str, float, Callable[[Draws], np.ndarray]]] = [
+        ("recorded", 0.6, partial(recorded, files)),
+        ("hiss", 0.2, hiss),
+        ("hum", 0.05, hum),
+        ("babble", 0.15, partial(babble, speech)),
+    ]
+    for kind, share, make in kinds:
         for number in range(round(share * count)):
             draws = Draws("noise", kind, number)
-            match kind:
-                case "recorded":
-                    layers = recorded(files, draws)
-                case "babble":
-                    layers = babble(speech, draws)
-                case _:
-                    layers = hiss(draws) if kind == "hiss" else hum(draws)
-            together = equalise(layers, RATE, _EQUALISER_DB, draws).sum(axis=0)
+            together = equalise(make(draws), RATE, _EQUALISER_DB, draws).sum(axis=0)
             yield f"{kind}-{number}", at_level(together, _LEVEL_DB, RATE)
 
 
@@ -90,11 +89,12 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=2000, help="of files, each 5 s long")
     parser.add_argument("--out", type=Path, required=True, help="such as my-noise/train")
     flags = parser.parse_args()
-    if empty := [path for path in (flags.recordings, flags.speech) if not find_audio(path)]:
-        parser.error(f"{empty[0]} has no audio")
+    files, speech = find_audio(flags.recordings), find_audio(flags.speech)
+    if not (files and speech):
+        parser.error(f"{flags.speech if files else flags.recordings} has no audio")
     if flags.out.exists():
         parser.error(f"{flags.out} exists; name a new folder")
-    made = noises(find_audio(flags.recordings), find_audio(flags.speech), flags.count)
+    made = noises(files, speech, flags.count)
     for name, samples in tqdm(made, total=flags.count, unit="file", disable=None):
         with atomic_path(flags.out / f"{name}.flac") as temporary:
             soundfile.write(temporary, samples.clip(-1, 1), RATE, format="FLAC")
