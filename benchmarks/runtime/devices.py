@@ -33,6 +33,7 @@ class DeviceAndPrecision:
         chosen = torch.device(name or _without_cuda())
         if chosen.type == "cuda":  # else fp32 convolutions keep 10 bits, and differ from a CPU's
             torch.backends.cudnn.allow_tf32 = False
+            torch.backends.cuda.enable_cudnn_sdp(False)  # its gradients are NaN for large logits
         return cls(chosen, _has_bf16(chosen) if precision == "auto" else precision == "bf16")
 
     @classmethod

@@ -1,7 +1,7 @@
 """One optimiser step: its examples, its micro-batches and its update. No step waits for a GPU."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -29,6 +29,7 @@ Batch = tuple[list[int], Tensor, Tensor]
 
 _USABLE = 0.8  # of the free memory; the rest is for fragments and for validation
 _COPIES_TO_COME = 4  # of the weights: their gradients, AdamW's two moments and an update
+_OTHER_FLAGS = dict.fromkeys(["enabled", "deterministic", "allow_tf32", "fp32_precision"])  # kept
 
 
 def _share(
@@ -111,7 +112,8 @@ class Stepper:
             for first in range(0, len(numbers), size)
         ]
         doing = f"training on {size} of a step's examples at a time"
-        with out_of_memory(doing, remedy_for_memory(self.recipe, size)), _fastest_convolutions():
+        tuned = torch.backends.cudnn.flags(benchmark=True, **_OTHER_FLAGS)  # shapes never change
+        with out_of_memory(doing, remedy_for_memory(self.recipe, size)), tuned:
             mixtures, sources = (sent(each, device) for each in batch[1:])
             outcome = (self.replay or self._whole_step)(mixtures, sources, *randoms)
         self.state.progress.step += 1
@@ -164,16 +166,6 @@ class Stepper:
                 group.update(lr=self._rate, capturable=is_recorded)
             optimizer.step()
         self.state.update_ema(self._ema_weight * is_finite)
-
-
-@contextmanager
-def _fastest_convolutions() -> Iterator[None]:
-    """Let cuDNN time its kernels. That pays in training alone, where the shapes never change."""
-    before, torch.backends.cudnn.benchmark = torch.backends.cudnn.benchmark, True
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.benchmark = before
 
 
 def micro_batch_size(

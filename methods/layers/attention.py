@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 _ROTARY_BASE = 10_000
 _FEW_TOKENS = 4
+_TOKENS_OF_A_TILE = 32
 
 
 def rotate(features: Tensor, axis: int) -> Tensor:
@@ -51,7 +52,8 @@ def attend_in_place(query: Tensor, key: Tensor, value: Tensor, axis: int) -> Ten
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    if query.device.type == "cpu" and query.dtype == torch.bfloat16:
-        # In bf16 the fused CPU kernel is several times slower than this.
+    is_wasteful = query.device.type == "cpu" or query.shape[-2] <= _TOKENS_OF_A_TILE
+    if is_wasteful and query.dtype == torch.bfloat16:
+        # In bf16 the fused CPU kernel is several times slower, and a GPU's would be mostly padding.
         return ((query * query.shape[-1] ** -0.5) @ key.mT).softmax(-1) @ value
     return F.scaled_dot_product_attention(query, key, value)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn import functional as F
 from torch.nn.utils import parameters_to_vector
 
 from benchmarks.performance.agreement import LIMITS, agreements
@@ -38,3 +39,13 @@ def test_a_cuda_graph_is_captured_and_takes_the_steps_of_plain_calls(name):
 @pytest.mark.parametrize("name", TRAINABLE)
 def test_cuda_agrees_with_the_cpu_through_a_skipped_step_and_a_resumption(name):
     assert agreements(name, torch.device("cuda"))  # it raises beyond its limits
+
+
+@pytest.mark.parametrize("tokens", [12, 72, 192])
+def test_attention_has_finite_gradients_where_all_logits_are_far_below_zero(tokens):
+    device = DeviceAndPrecision.choose("cuda", "bf16").device
+    parts = torch.randn(3, 8, 2, tokens, 32, generator=torch.Generator().manual_seed(0))
+    parts[0, ..., 0], parts[1, ..., 0] = 40, -40
+    parts = parts.to(device, torch.bfloat16).requires_grad_()
+    F.scaled_dot_product_attention(*parts).square().sum().backward()
+    assert parts.grad.isfinite().all()
