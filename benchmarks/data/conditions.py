@@ -5,8 +5,9 @@ The target of each speaker is what the microphone picks up: with its room, and w
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from importlib.util import find_spec
+from operator import call
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from benchmarks.data import augment
 from benchmarks.data.base import Corpus, Draws, Example, Item, MixtureSet, TrainingStream
 from benchmarks.data.mixing import active_level_db
-from benchmarks.data.settings import DataSettings
+from benchmarks.data.settings import MAX_REMIXES, DataSettings
 from benchmarks.data.splits import Split
 from benchmarks.storage.files import digest_of
 from methods.errors import InputError
@@ -23,9 +24,10 @@ HANDOVER_OVERLAP = 0.2
 """The most of an example in which the speakers of a hand-over overlap."""
 
 _AUGMENTATIONS = (
-    *("spectral_change_db", "noise_share", "reverb_share"),
+    *("spectral_change_db", "noise_share", "reverb_share", "remixes"),
     *("solo_share", "handover_share", "telephone_share", "echo_share"),
 )
+_recent = lru_cache(maxsize=MAX_REMIXES)(call)
 
 
 def under_conditions(corpus: Corpus, settings: DataSettings) -> Corpus:
@@ -44,9 +46,10 @@ class _ChangedCorpus(Corpus):
         self._settings.require("noise", "noise_share")
         self._settings.require("reverb", "reverb_share")
         plain, change = self._plain.training_stream(seed), _Change(self._settings, "train")
+        example, count = partial(change.of_stream, plain.example, seed), self._settings.remixes
         return replace(
             plain,
-            example=partial(change.of_stream, plain.example, seed),
+            example=partial(_remixed, example, count) if count > 1 else example,
             digest=digest_of([plain.digest, change.identity]) if change.identity else plain.digest,
             noises=change.noises.files if change.noises else (),
         )
@@ -132,6 +135,15 @@ class _Change:
         if settings.overlap is not None:
             return augment.take_turns(sources, rate, settings.overlap, [1] * count)
         return sources
+
+
+def _remixed(example: Callable[[int], Example], count: int, index: int) -> Example:
+    """Each `count` examples exchange their sources, and so give `count` times as many."""
+    first, (shift, own) = index // count**2 * count, divmod(index, count)
+    group = [_recent(example, first + each) for each in range(count)]
+    rows = [group[(own + k * shift) % count].sources[k] for k in range(len(group[0].sources))]
+    noise = group[own].mixture - group[own].sources.sum(axis=0)
+    return Example(f"train{index}", sum(rows, noise), np.stack(rows))
 
 
 def _tags(settings: DataSettings) -> list[str]:

@@ -8,7 +8,7 @@ from benchmarks.storage.files import ASSETS
 from methods.errors import InputError
 from methods.settings import Settings
 
-MAX_SOURCES = 16
+MAX_SOURCES, MAX_REMIXES = 16, 16
 MAX_MIXTURES = 1_000_000
 SAMPLE_RATES = range(4000, 192_001)
 SUBSETS = {name: ASSETS / f"{name}-utterances.txt" for name in ("study", "long")}
@@ -84,6 +84,8 @@ class DataSettings(Settings):
     """This fraction of the training examples gets `noise`, if that is set."""
     reverb_share: _Share = 1.0
     """This fraction of the training examples gets `reverb`, if that is set."""
+    remixes: int = Field(1, ge=1, le=MAX_REMIXES)
+    """Each training source is used in so many mixtures, which spares the CPUs that feed a GPU."""
 
     def for_warm_start(self) -> Self:
         """Without lone speakers: from the first step, they teach a network to split nothing."""

@@ -165,6 +165,18 @@ def test_the_telephone_and_the_equaliser_filter_targets_and_mixture_alike(corpus
             assert after.std() / before.std() == pytest.approx(gain, abs=0.03)
 
 
+def test_remixes_pair_each_source_with_all_of_its_group_and_keep_the_first_ones_noise(
+    corpus, noise
+):
+    plain, remixed = (corpus(noise=noise, remixes=n).training_stream(0) for n in (1, 3))
+    for index, (shift, own) in enumerate(product(range(3), repeat=2), start=9):
+        first, second, example = plain[3 + own], plain[3 + (own + shift) % 3], remixed[index]
+        np.testing.assert_array_equal(example.sources, [first.sources[0], second.sources[1]])
+        rests = (each.mixture - each.sources.sum(axis=0) for each in (example, first))
+        np.testing.assert_allclose(*rests, atol=1e-6)
+    assert corpus(remixes=3).test_set().record == corpus().test_set().record
+
+
 def test_an_echo_keeps_the_direct_sound_in_place_and_dies_away():
     clicks = np.eye(2, RATE, dtype=np.float32)
     for seed in range(20):
