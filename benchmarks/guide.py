@@ -159,7 +159,7 @@ def _training(training: TrainingRecord) -> _Facts:
         "Trained on": ", then ".join([*before, training.corpus]),
         "Training": f"{training.steps:,} steps, {training.examples:,} examples",
         "Seed": str(training.seed),
-        "Took": f"{training.seconds / 3600:.2f} h on {training.device}, in {training.precision}",
+        "Took": "{:.2f} {}".format(*training.effort) + f", in {training.precision}",
         "Dev SI-SDRi": _last(training.dev_curve),
     }
 

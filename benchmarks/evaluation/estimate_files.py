@@ -114,10 +114,9 @@ def _estimate_parts(folder: Path, test_set: MixtureSet, channel: int | None) -> 
 
 def _are_references(signals: list[np.ndarray], example: Example) -> bool:
     """Whether they are its sources, sample for sample and in their order."""
-    sources = example.sources
-    return len(signals) == len(sources) and all(
+    return len(signals) == len(example.sources) and all(
         np.array_equal(signal[: len(source)], source)
-        for signal, source in zip(signals, sources, strict=True)
+        for signal, source in zip(signals, example.sources, strict=True)
     )
 
 

@@ -122,5 +122,4 @@ def _share_at_the_peak(signal: np.ndarray) -> float:
 
 def _unit(signals: np.ndarray) -> np.ndarray:
     centred = signals - signals.mean(1, keepdims=True, dtype=np.float64)
-    unit: np.ndarray = centred / np.linalg.norm(centred, axis=1, keepdims=True)
-    return unit.astype(np.float32)
+    return (centred / np.linalg.norm(centred, axis=1, keepdims=True)).astype(np.float32)

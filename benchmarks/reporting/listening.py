@@ -263,8 +263,7 @@ def _spectrogram_db(signal: np.ndarray, rate: int) -> np.ndarray:
     frame = round(_FRAME_SECONDS * rate)
     padded = np.pad(signal.astype(np.float64), (0, max(frame - len(signal), 0)))
     stft = ShortTimeFFT.from_window("hann", rate, frame, frame - frame // 4)
-    power: np.ndarray = stft.spectrogram(padded, p0=0, p1=len(padded) // stft.hop + 1)
-    return 10 * np.log10(power + 1e-20)
+    return 10 * np.log10(stft.spectrogram(padded, p0=0, p1=len(padded) // stft.hop + 1) + 1e-20)
 
 
 def _jpeg(levels_db: np.ndarray) -> str:

@@ -20,8 +20,8 @@ MAX_STATES = 256
 """Speakers to the power of streams."""
 
 # Chosen on conversations of dev speakers, from tools/conversations.py.
-_VOICE_WEIGHT, _OVERLAP_WEIGHT, _OVERLAP_BONUS = 240.0, 2.0, 1.0
-_NEW_SPEAKER_COST, _CUT_STREAM_COST, _CUT_OVERLAP_COST = 1.0, 10.0, 30.0
+_VOICE_WEIGHT, _OVERLAP_WEIGHT, _OVERLAP_BONUS = 400.0, 8.0, 1.0
+_NEW_SPEAKER_COST, _CUT_STREAM_COST, _CUT_OVERLAP_COST = 1.0, 10.0, 200.0
 _SHORT_PAUSE_SECONDS, _LONG_PAUSE_SECONDS = 0.05, 0.3
 _ONE_PERSON_DISTANCE, _DISTANCE_OF_A_SECOND, _DISTANCE_OF_A_CHANGE = 0.067, 0.22, 0.1
 _MUCH_OVERLAP, _NEARLY_TWO, _UNCLEAR = 0.25, 0.8, 0.07
@@ -105,10 +105,11 @@ class _Search:
 
         pauses = segments.start[1:] - segments.stop[:-1]
         pauses += segments.pause[1:, 0] + segments.pause[:-1, 1]
-        cutting = _CUT_STREAM_COST * segments.at_cut[1:] * (pauses < _SHORT_PAUSE_SECONDS)[:, None]
-        cutting += _CUT_OVERLAP_COST * crowded[1:] * np.minimum(shares[1:], shares[:-1]) ** 0.5
-        self.cutting = cutting
-        self.changing = _NEW_SPEAKER_COST / (1 + pauses / _LONG_PAUSE_SECONDS)
+        closeness = 1 / (1 + pauses / _LONG_PAUSE_SECONDS)
+        overlap = closeness[:, None] * crowded[1:] * np.minimum(shares[1:], shares[:-1]) ** 0.5
+        sound = segments.at_cut[1:] * (pauses < _SHORT_PAUSE_SECONDS)[:, None]
+        self.cutting = _CUT_STREAM_COST * sound + _CUT_OVERLAP_COST * overlap
+        self.changing = _NEW_SPEAKER_COST * closeness
 
     def clustered(self) -> np.ndarray:
         """Each stream's speaker `(N, K)`. Each start divides the voices along a principal axis."""
@@ -214,8 +215,7 @@ def _viterbi(gains: np.ndarray, costs: Iterable[np.ndarray]) -> tuple[np.ndarray
 
 def _leading(segments: Segments, speakers: np.ndarray) -> np.ndarray:
     """The speaker `(N,)` of each segment's strongest stream."""
-    leading: np.ndarray = speakers[np.arange(len(speakers)), segments.share.argmax(axis=1)]
-    return leading
+    return speakers[np.arange(len(speakers)), segments.share.argmax(axis=1)]
 
 
 def _with_pauses(segments: Segments, speakers: np.ndarray, doubt: str) -> Assignment:

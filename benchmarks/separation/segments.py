@@ -15,8 +15,8 @@ _LEAST_FRAMES, _LEAST_SPEECH_FRAMES, _SPEECH_PROBABILITY = 30, 5, 0.35
 _OWN_FRAMES, _CONTEXT_FRAMES, _REACH_FRAMES = 100, 140, 50
 _QUIET_POWER, _FAINT_POWER = 0.03, 0.01  # of the speech's
 
-# A logistic regression on conversations of dev speakers, with floss-fast at `long` and `wild`.
-_OVERLAP_BIAS, _PER_SHARE_DB, _PER_CORRELATION, _PER_SPEECH = -0.4, 0.16, -3.2, 5.1
+# The mean of two logistic regressions on dev speakers: for floss-fast at `wild`, and `long` too.
+_OVERLAP_BIAS, _PER_SHARE_DB, _PER_CORRELATION, _PER_SPEECH = 1.2, 0.163, -3.5, 3.3
 _SURELY_ONE_VOICE = -2.0
 _CONTEXT_WEIGHT, _SPECTRUM_WEIGHT = 0.3, 0.025
 
@@ -118,11 +118,9 @@ def _spectrum(mels: np.ndarray) -> np.ndarray:
     """The mean log spectrum of the loud frames, less its level. It tells microphones apart too."""
     power = mels.sum(axis=1) + 1e-12
     mean = np.average(np.log(mels + 1e-6), 0, power / (power + 0.1 * power.mean()))
-    centred: np.ndarray = mean - mean.mean()
-    return centred
+    return mean - mean.mean()
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Scaled to unit length along the last axis."""
-    scaled: np.ndarray = vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-9)
-    return scaled
+    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-9)

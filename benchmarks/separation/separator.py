@@ -32,7 +32,7 @@ from methods.errors import InputError
 from methods.registry import get_method
 
 DEFAULT_METHOD = "floss-fast"
-_BEST_SCALES = "long", "cpu"  # of shipped checkpoints, the better first
+_BEST_SCALES = "wild", "cpu"  # of shipped checkpoints, the better first
 _MIN_SECONDS = 0.5  # shorter chunks are padded: some networks need several frames
 _TREBLE_SECONDS = 0.02
 BLOCK_FRAMES = 2**16
@@ -232,8 +232,7 @@ def _restore_bandwidth(
     )
     times = np.arange(len(mixture)) * (model_rate / rate)
     shares = [np.interp(times, np.arange(len(heard)), s) for s in _shares(estimates, model_rate)]
-    restored: np.ndarray = np.stack(sources) + np.stack(shares) * (mixture - kept)
-    return restored.astype(np.float32)
+    return (np.stack(sources) + np.stack(shares) * (mixture - kept)).astype(np.float32)
 
 
 def _shares(estimates: np.ndarray, rate: int) -> np.ndarray:

@@ -47,8 +47,7 @@ class Passage:
         padded = np.pad(self.signals, [(0, 0), (_WINDOW // 2, _WINDOW // 2 - 1)])
         frames = sliding_window_view(padded, _WINDOW, axis=1)[:, ::HOP]
         spectra = fft.rfft(frames * signal.get_window("hann", _WINDOW).astype(np.float32))
-        mels: np.ndarray = np.abs(spectra) ** 2 @ _mel_filters()
-        return mels
+        return np.abs(spectra) ** 2 @ _mel_filters()
 
     @cached_property
     def powers(self) -> np.ndarray:

@@ -88,7 +88,8 @@ class TrainingRecord(Record):
         count, _, device = self.device.rpartition(" × ")
         if device == "cpu":
             return self.cpu_seconds / 3600, "core-hours"
-        return int(count or 1) * self.seconds / 3600, f"hours of {device}"
+        unit = f"hours (the last on {device})" if self.lineage else f"hours of {device}"
+        return int(count or 1) * self.seconds / 3600, unit
 
     @property
     def corpora(self) -> dict[str, str]:

@@ -32,6 +32,7 @@ STATE_FILE = "state.safetensors"
 STATE_FORMAT = TensorFormat("training state", version=2)
 
 _FORMAT = TensorFormat("checkpoint", version=1)
+_OF_THE_MACHINE = "data_workers", "micro_batch_size", "compile", "checkpoint_seconds"
 _NO_CORPUS = {
     f"data.{name}": DataSettings.model_fields[name].default
     for name in ("subset", "mixtures", "channel", *DataSettings.conditions)
@@ -159,20 +160,22 @@ class Checkpoint:
         """
         own = self.recipe
         variant, scale = own.variant if variant is None else str(variant), scale or own.scale
-        if (variant, scale) != (own.variant, own.scale):
-            own = resolve(own.method, variant, scale)
+        usual = resolve(own.method, variant, scale)
+        machine = {f"train.{name}": getattr(usual.train, name) for name in _OF_THE_MACHINE}
+        own = own.overridden(machine) if (variant, scale) == (own.variant, own.scale) else usual
         shares = {f"{n}_share": 1.0 for n in ("data.noise", "data.reverb") if n not in overrides}
         child = {"train.warm_start_fraction": 0.0, **_NO_CORPUS, **shares, **overrides}
         child["train.parent"] = file_digest(self.path)[:16]
         plain = own.overridden({**child, "train.fine_tune": False})
         child.setdefault("train.fine_tune", not plain.train.warm_start_steps)
         most = {
-            "train.learning_rate": resolve(own.method, variant, scale).train.learning_rate / 2,
+            "train.learning_rate": usual.train.learning_rate / 2,
             "train.ema_decay": 0.99,  # so that a short training's average leaves its start
             "train.decay_fraction": 0.5,
             "train.validate_every": math.ceil(plain.train.steps / 5),
             "data.speed_change": 0.0,  # stored mixtures can take neither of these two
             "data.speaker_balance": 0.0,
+            "data.remixes": 1,  # among a few speakers, many remixes would pair one with themselves
         }
         lowered = {name: limit for name, limit in most.items() if limit < own.flat()[name]}
         return own.overridden(lowered | child) if child["train.fine_tune"] else plain

@@ -52,5 +52,4 @@ def match_scale(estimates: np.ndarray, mixture: np.ndarray) -> np.ndarray:
     common = products.sum() / gram.sum() if gram.sum() > _FAINT * energy else 0.0
     ridge = _FAINT * energy * np.eye(len(gram))
     gains = common + np.linalg.solve(gram + ridge, products - common * gram.sum(axis=1))
-    scaled: np.ndarray = (gains[:, None] * wide).astype(np.float32)
-    return scaled
+    return (gains[:, None] * wide).astype(np.float32)

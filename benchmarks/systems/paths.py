@@ -196,8 +196,8 @@ def named_checkpoint(
         if not (path := next(filter(Path.exists, found), path)).exists():
             name = short_name(standard)
             raise InputError(f"no checkpoint of {name} is shipped at the {standard.scale} scale")
-        has_better = not scale and (SHIPPED / "long" / path.name).exists()
-        hint = "; with --scale long, it is the weights that `separate` uses" if has_better else ""
+        has_better = not scale and (SHIPPED / "wild" / path.name).exists()
+        hint = "; with --scale wild, it is the weights that `separate` uses" if has_better else ""
         logger.info("`shipped` is %s at the %s scale%s", path.stem, standard.scale, hint)
     return Checkpoint.open(path, method, scale, overrides).for_method(method)
 

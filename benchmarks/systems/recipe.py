@@ -188,8 +188,7 @@ def resolve(
 def resolve_data(scale: str | None, overrides: Overrides | None = None) -> DataSettings:
     """The data settings of a scale, for commands that involve no method."""
     settings = {**_scale_settings(scale or DEFAULT_SCALE, {}, None), **(overrides or {})}
-    data: DataSettings = _sections(MethodSettings, settings)["data"]
-    return data
+    return _sections(MethodSettings, settings)["data"]
 
 
 def differences(settings: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:

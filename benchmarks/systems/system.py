@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,9 +53,7 @@ class System:
         """The system as `run.json` describes it."""
         code = method_code(self.recipe.method).separation  # before any of that code runs
         recipe, checkpoint, method = self.recipe, self.checkpoint, self.method
-        kind: Literal["trained", "oracle", "untrained"] = (
-            "trained" if checkpoint else "oracle" if isinstance(method, Oracle) else "untrained"
-        )
+        is_oracle = isinstance(method, Oracle)
         training = checkpoint.training if checkpoint else None
         settings, changed = recipe.system_settings(), recipe.changed_settings()
         if checkpoint:
@@ -73,7 +71,7 @@ class System:
         return SystemRecord(
             method=recipe.method,
             label=", ".join([method.label or recipe.method, *recipe.model.qualifiers()]),
-            kind=kind,
+            kind="trained" if checkpoint else "oracle" if is_oracle else "untrained",
             variant=recipe.variant,
             scale=recipe.scale,
             requested_nfe=self.nfe,

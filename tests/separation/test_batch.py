@@ -32,7 +32,7 @@ def sources_of(name, out=OUT):
 
 
 @pytest.mark.parametrize(
-    ("method", "file", "nfe"), [(None, "long/floss-fast", 5), ("floss", "floss-3", 25)]
+    ("method", "file", "nfe"), [(None, "wild/floss-fast", 5), ("floss", "floss-3", 25)]
 )
 def test_a_method_takes_its_best_shipped_weights_and_its_own_nfe(
     method, file, nfe, separate, record
@@ -43,7 +43,8 @@ def test_a_method_takes_its_best_shipped_weights_and_its_own_nfe(
     shutil.copy(paths.SHIPPED / f"{file}.safetensors", "copy.safetensors")
     expected = api.separate(stereo, 44100, checkpoint="copy.safetensors", nfe=nfe)
     np.testing.assert_array_equal(sources_of("talk"), expected)
-    np.testing.assert_allclose(expected.sum(axis=0), stereo.mean(axis=1), atol=1e-5)
+    together = sum(read_audio(path)[0] for path in OUT.glob("*.wav"))
+    np.testing.assert_allclose(together, stereo.mean(axis=1), atol=1e-5)
 
 
 def test_removed_noise_gets_a_file_so_that_all_still_add_up(separate, record):
@@ -65,7 +66,7 @@ def test_what_another_method_made_is_kept_and_not_taken_for_an_input(separate, r
     status, errors = separate("in", "--out", "in", method=None)
     assert status == 1
     assert "a_s1.wav: exists, and was not made from" in errors[0]
-    assert set(contents(Path("in"))) == {"a.wav", "b.wav", *outputs_of("a", "b")}
+    assert set(contents(Path("in"))) == {"a.wav", "b.wav", "b_noise.wav", *outputs_of("a", "b")}
     assert before.items() <= contents(Path("in")).items()
 
 
@@ -277,7 +278,7 @@ def test_the_audio_is_not_held_in_memory(separate, record):
     assert peaks[1] < 1.1 * peaks[0]
 
 
-def test_the_default_model_can_be_taught_a_source_for_noise(separate, record):
+def test_a_checkpoint_can_be_taught_a_source_for_noise(separate, record):
     settings = {"model.noise_source": True, "train.batch_size": 1, "data.dev_mixtures": 1}
     settings |= {"data.train_seconds": 0.5, "data.test_seconds": 0.5}
     options = {"scale": "long", "init_from": "shipped", "steps": 2, "settings": settings}

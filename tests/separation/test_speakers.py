@@ -93,7 +93,13 @@ def test_the_default_model_parts_a_conversation_with_an_interruption():
     sources = talk("aaaaa    aaa  ", "    bbbb    bb")
     outputs = api.separate(sources.sum(axis=0), RATE)
     assert worst(sources, outputs) > 15
-    np.testing.assert_allclose(outputs.sum(axis=0), sources.sum(axis=0), atol=1e-5)
+
+
+def test_the_default_model_leaves_noise_out_of_the_voices():
+    sources = talk("aaaa    aaa   ", "    bbbb   bbb")
+    hiss = np.random.default_rng(0).normal(0, sources.sum(axis=0).std() / 3, sources.shape[1])
+    outputs = api.separate(sources.sum(axis=0) + hiss, RATE)
+    assert np.var(outputs.sum(axis=0) - sources.sum(axis=0)) < hiss.var() / 3
 
 
 def test_one_reader_stays_in_one_file_unless_two_are_asked_for(separate, caplog):

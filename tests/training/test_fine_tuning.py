@@ -90,6 +90,18 @@ def test_defaults_only_lower_a_setting_and_the_users_win():
         )
 
 
+def test_a_child_leaves_behind_what_suited_its_parents_machine_and_many_speakers():
+    parent = shipped("floss-fast", "wild")
+    own, tuned = parent.recipe, parent.recipe_of_a_child(None, None, {})
+    assert (own.train.data_workers, own.train.compile, own.data.remixes) == (11, "on", 4)
+    assert (tuned.train.data_workers, tuned.train.compile, tuned.data.remixes) == (0, "auto", 1)
+
+
+def test_the_hours_of_a_lineage_are_not_all_put_down_to_its_last_gpu():
+    training = shipped("floss-fast", "wild").training
+    assert training.effort[1] == "hours (the last on NVIDIA H100 80GB HBM3)"
+
+
 def test_shipped_points_to_the_weights_that_separate_uses(caplog):
     with caplog.at_level("INFO", "benchmarks"):
         shipped("floss-fast", None)
