@@ -14,6 +14,7 @@ from benchmarks.separation.separator import Separator
 from benchmarks.storage.runs import find_runs
 from benchmarks.systems import paths
 from benchmarks.systems.checkpoints import Checkpoint
+from benchmarks.systems.settings import read_overrides
 from benchmarks.training.step import Stepper
 from methods import InputError, registry
 
@@ -95,6 +96,12 @@ def test_a_child_leaves_behind_what_suited_its_parents_machine_and_many_speakers
     own, tuned = parent.recipe, parent.recipe_of_a_child(None, None, {})
     assert (own.train.data_workers, own.train.compile, own.data.remixes) == (11, "on", 4)
     assert (tuned.train.data_workers, tuned.train.compile, tuned.data.remixes) == (0, "auto", 1)
+
+
+def test_the_example_for_wild_is_the_recipe_of_the_shipped_weights():
+    overrides = read_overrides(Path(__file__).parents[2] / "examples/wild.toml")
+    recipe = shipped("floss-fast", "long").recipe_of_a_child(None, "wild", overrides)
+    assert recipe.training_settings() == shipped("floss-fast", "wild").recipe.training_settings()
 
 
 def test_the_hours_of_a_lineage_are_not_all_put_down_to_its_last_gpu():
