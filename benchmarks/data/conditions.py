@@ -27,7 +27,7 @@ _AUGMENTATIONS = (
     *("spectral_change_db", "noise_share", "reverb_share", "remixes"),
     *("solo_share", "handover_share", "telephone_share", "echo_share"),
 )
-_recent = lru_cache(maxsize=MAX_REMIXES)(call)
+_recent = lru_cache(maxsize=MAX_REMIXES)(call)  # so that a group's examples are made once
 
 
 def under_conditions(corpus: Corpus, settings: DataSettings) -> Corpus:
@@ -139,7 +139,7 @@ class _Change:
 
 def _remixed(example: Callable[[int], Example], count: int, index: int) -> Example:
     """Each `count` examples exchange their sources, and so give `count` times as many."""
-    first, (shift, own) = index // count**2 * count, divmod(index, count)
+    first, shift, own = index // count**2 * count, index // count % count, index % count
     group = [_recent(example, first + each) for each in range(count)]
     rows = [group[(own + k * shift) % count].sources[k] for k in range(len(group[0].sources))]
     noise = group[own].mixture - group[own].sources.sum(axis=0)

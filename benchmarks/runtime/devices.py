@@ -31,8 +31,8 @@ class DeviceAndPrecision:
         if name and (cause := _why_not(name)):
             raise InputError(cause)
         chosen = torch.device(name or _without_cuda())
-        if chosen.type == "cuda":  # else fp32 convolutions keep 10 bits, and differ from a CPU's
-            torch.backends.cudnn.allow_tf32 = False
+        if chosen.type == "cuda":
+            torch.backends.cudnn.allow_tf32 = False  # it keeps 10 bits, and differs from a CPU
             torch.backends.cuda.enable_cudnn_sdp(False)  # its gradients are NaN for large logits
         return cls(chosen, _has_bf16(chosen) if precision == "auto" else precision == "bf16")
 

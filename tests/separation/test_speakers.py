@@ -14,6 +14,7 @@ from benchmarks.separation.diarization import Assignment, _viterbi, assign
 from benchmarks.separation.segments import find_segments
 from benchmarks.separation.voices import RATE, Passage, passages
 from benchmarks.storage.files import ASSETS
+from benchmarks.systems.checkpoints import SHIPPED
 
 
 def talk(*scripts):
@@ -93,6 +94,13 @@ def test_the_default_model_parts_a_conversation_with_an_interruption():
     sources = talk("aaaaa    aaa  ", "    bbbb    bb")
     outputs = api.separate(sources.sum(axis=0), RATE)
     assert worst(sources, outputs) > 15
+
+
+def test_the_voices_of_a_model_with_no_source_for_noise_add_up_to_the_conversation():
+    mixture = talk("aaaaa    aaa  ", "    bbbb    bb").sum(axis=0)
+    outputs = api.separate(mixture, RATE, checkpoint=SHIPPED / "long/floss-fast.safetensors")
+    assert outputs.any(axis=1).all()
+    np.testing.assert_allclose(outputs.sum(axis=0), mixture, atol=1e-5)
 
 
 def test_the_default_model_leaves_noise_out_of_the_voices():
